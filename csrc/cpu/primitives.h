@@ -1,0 +1,82 @@
+// The entry points of the CPU back end. tsfast/ops documents and checks their arguments.
+#pragma once
+
+#include "common/tensor.h"
+
+namespace tsfast {
+
+using In = const Tensor&;
+using Out = const Tensor&;
+
+using RevinNormForward = void(In x, In weight, In bias, In mask, double eps, Out y, Out mean,
+                              Out stdev, Out last);
+using RevinNormBackward = void(In x, In weight, In mask, In mean, In stdev, In last, In dy,
+                               In dmean, In dstdev, In dlast, bool attached, Out dx, Out dweight,
+                               Out dbias);
+using RevinDenormForward = void(In y, In center, In stdev, In weight, In bias, double eps, Out out);
+using RevinDenormBackward = void(In y, In stdev, In weight, In bias, In dout, double eps, Out dy,
+                                 Out dcenter, Out dstdev, Out dweight, Out dbias);
+using PatchEmbedForward = void(In x, In mask, In center, In stdev, In norm_weight, In norm_bias,
+                               In weight, In bias, In position, In seed, int64_t stride,
+                               int64_t first, double rate, Out tokens);
+using PatchEmbedBackward = void(In x, In mask, In center, In stdev, In norm_weight, In norm_bias,
+                                In weight, In seed, In dtokens, int64_t stride, int64_t first,
+                                double rate, Out dseries, Out dweight, Out dbias, Out dposition);
+using PatchMixerForward = void(In x, In depthwise_weight, In depthwise_bias, In gamma1, In beta1,
+                               In pointwise_weight, In pointwise_bias, In gamma2, In beta2,
+                               In frozen1, In frozen2, double eps1, double eps2, Out y, Out z,
+                               Out batch1, Out batch2);
+using PatchMixerBackward = void(In x, In z, In dy, In depthwise_weight, In depthwise_bias,
+                                In gamma1, In beta1, In pointwise_weight, In gamma2, In stats1,
+                                In stats2, double eps1, double eps2, bool from_batch1,
+                                bool from_batch2, Out dx, Out ddepthwise_weight,
+                                Out ddepthwise_bias, Out dgamma1, Out dbeta1, Out dpointwise_weight,
+                                Out dpointwise_bias, Out dgamma2, Out dbeta2);
+using SelectiveForward = void(In prediction, In target, In mask, In estimate, In start,
+                              In uncertain, int64_t anomaly_ratio, Out loss, Out kept, Out keep);
+using SelectiveBackward = void(In prediction, In target, In keep, In kept, In dloss,
+                               Out dprediction);
+using SelectiveMoments = void(Out moments, In prediction, In target, In mask, In start,
+                              bool absolute);
+
+// One build of the kernels.
+struct Primitives {
+  RevinNormForward* revin_norm_forward;
+  RevinNormBackward* revin_norm_backward;
+  RevinDenormForward* revin_denorm_forward;
+  RevinDenormBackward* revin_denorm_backward;
+  PatchEmbedForward* patch_embed_forward;
+  PatchEmbedBackward* patch_embed_backward;
+  PatchMixerForward* patch_mixer_forward;
+  PatchMixerBackward* patch_mixer_backward;
+  SelectiveForward* selective_forward;
+  SelectiveBackward* selective_backward;
+  SelectiveMoments* selective_moments;
+
+  template <typename Visit>
+  void for_each(Visit visit) const {
+    visit("revin_norm_forward", revin_norm_forward);
+    visit("revin_norm_backward", revin_norm_backward);
+    visit("revin_denorm_forward", revin_denorm_forward);
+    visit("revin_denorm_backward", revin_denorm_backward);
+    visit("patch_embed_forward", patch_embed_forward);
+    visit("patch_embed_backward", patch_embed_backward);
+    visit("patch_mixer_forward", patch_mixer_forward);
+    visit("patch_mixer_backward", patch_mixer_backward);
+    visit("selective_forward", selective_forward);
+    visit("selective_backward", selective_backward);
+    visit("selective_moments", selective_moments);
+  }
+};
+
+namespace baseline {
+extern const Primitives primitives;
+}
+namespace avx2 {
+extern const Primitives primitives;
+}
+namespace avx512 {
+extern const Primitives primitives;
+}
+
+}  // namespace tsfast

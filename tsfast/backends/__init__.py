@@ -1,0 +1,24 @@
+"""The implementations of the ops, and the choice among them. Internal to tsfast.
+
+`reference` is plain PyTorch. Each fused back end is a module with:
+
+    missing: str | None             why it cannot run in this installation, and the cure
+    decline(device) -> str | None   why it cannot run on that device
+    kernels()                       an object with the primitives that `tsfast.ops` describes
+"""
+
+from .errors import BackendError, KernelCompileError
+from .selection import FUSED, NAMES, choose, decide, give_up, is_plain, requested, use_backend
+
+__all__ = [
+    "FUSED",
+    "NAMES",
+    "BackendError",
+    "KernelCompileError",
+    "choose",
+    "decide",
+    "give_up",
+    "is_plain",
+    "requested",
+    "use_backend",
+]

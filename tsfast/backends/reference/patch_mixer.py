@@ -1,0 +1,64 @@
+"""The depthwise-pointwise mixing block on `[N, dim, W]`."""
+
+from typing import NamedTuple
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from .precision import cast, widen
+
+
+class BatchNormState(NamedTuple):
+    """The tensors and settings of one `BatchNorm1d`.
+
+    Batch statistics are used when `training` is set or there are no running ones. In training,
+    the running statistics and the count, where given, are updated in place.
+    """
+
+    weight: Tensor | None = None
+    bias: Tensor | None = None
+    running_mean: Tensor | None = None
+    running_var: Tensor | None = None
+    num_batches_tracked: Tensor | None = None
+    training: bool = True
+    momentum: float | None = 0.1
+    eps: float = 1e-5
+
+    @property
+    def uses_batch(self) -> bool:
+        return self.training or self.running_mean is None
+
+
+def _batch_norm(h: Tensor, norm: BatchNormState) -> Tensor:
+    h = widen(h)
+    momentum = norm.momentum or 0.0
+    if norm.training and norm.num_batches_tracked is not None:
+        norm.num_batches_tracked.add_(1)
+        if norm.momentum is None:
+            momentum = 1 / float(norm.num_batches_tracked)
+    mean, var = cast(norm.running_mean, h.dtype), cast(norm.running_var, h.dtype)
+    weight, bias = cast(norm.weight, h.dtype), cast(norm.bias, h.dtype)
+    out = F.batch_norm(h, mean, var, weight, bias, norm.uses_batch, momentum, norm.eps)
+    for stored, updated in ((norm.running_mean, mean), (norm.running_var, var)):
+        if norm.training and stored is not None and updated is not None and stored.dtype != h.dtype:
+            stored.copy_(updated)
+    return out
+
+
+def patch_mixer(
+    x: Tensor,
+    depthwise_weight: Tensor,
+    depthwise_bias: Tensor | None,
+    norm1: BatchNormState,
+    pointwise_weight: Tensor,
+    pointwise_bias: Tensor | None,
+    norm2: BatchNormState,
+) -> Tensor:
+    """The result is in the arithmetic dtype."""
+    x = widen(x)
+    dim, _, taps = depthwise_weight.shape
+    padded = F.pad(x, ((taps - 1) // 2, taps // 2))
+    u = F.conv1d(padded, depthwise_weight.to(x.dtype), cast(depthwise_bias, x.dtype), groups=dim)
+    h = x + _batch_norm(F.gelu(u), norm1)
+    z = F.conv1d(h, pointwise_weight.to(x.dtype), cast(pointwise_bias, x.dtype))
+    return _batch_norm(F.gelu(z), norm2)

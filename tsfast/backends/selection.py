@@ -1,0 +1,146 @@
+"""The one place that decides which back end serves a call."""
+
+import contextlib
+import os
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from . import cpu, cuda, triton
+from .errors import BackendError, KernelCompileError
+
+FUSED: dict[str, Any] = {"cpu": cpu, "triton": triton, "cuda": cuda}
+NAMES = ("auto", "reference", *FUSED)
+
+_PREFERRED = {"cpu": ("cpu",), "cuda": ("triton", "cuda")}
+_STORAGE_DTYPES = (torch.float32, torch.bfloat16, torch.float16)
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+
+_given_up: dict[str, str] = {}
+_warned: set[str] = set()
+
+
+def _validated(name: str, source: str) -> str:
+    if name not in NAMES:
+        raise ValueError(f"{source} names no back end: {name!r}. Use one of {', '.join(NAMES)}.")
+    return name
+
+
+class _Request(threading.local):
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+
+_request = _Request(_validated(os.environ.get("TSFAST_BACKEND") or "auto", "TSFAST_BACKEND"))
+
+
+def requested() -> str:
+    """The back end that this thread asks for."""
+    return _request.name
+
+
+@contextlib.contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Run this thread's tsfast calls on one back end: auto, reference, cpu, triton or cuda.
+
+    A fused back end that is named here raises `BackendError` for a call that it cannot serve.
+    """
+    previous = _request.name
+    _request.name = _validated(name, "use_backend")
+    try:
+        yield
+    finally:
+        _request.name = previous
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether the tensor is nothing but its memory: no subclass, wrapper or sparse layout."""
+    return type(tensor) in _PLAIN_TYPES and (
+        torch.compiler.is_compiling() or torch._C._has_storage(tensor)
+    )
+
+
+def _needs_reference(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> str | None:
+    if dtype not in _STORAGE_DTYPES:
+        return f"the kernels store float32, bfloat16 and float16, not {dtype}"
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        return "an exported graph holds standard operators only"
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return "torch.func and forward-mode differentiation need standard operators"
+    for tensor in tensors:
+        if tensor is not None and not is_plain(tensor):
+            return "a tensor subclass or wrapper has no memory that a kernel could read"
+    return None
+
+
+def decide(
+    tensors: Sequence[Tensor | None], obstacle: str | None = None, dtype: torch.dtype | None = None
+) -> tuple[str, str]:
+    """The back end for a call on `tensors`, and the reason.
+
+    The first tensor gives the device and, unless `dtype` does, the precision. `obstacle` is the
+    caller's own reason why no kernel applies.
+    """
+    name = _request.name
+    if name == "reference":
+        return name, "it was asked for"
+    first = tensors[0]
+    assert first is not None
+    obstacle = obstacle or _needs_reference(tensors, dtype or first.dtype)
+    device = first.device
+    if name != "auto":
+        obstacle = obstacle or FUSED[name].missing or FUSED[name].decline(device)
+        if obstacle:
+            raise BackendError(
+                f"The {name!r} back end cannot serve this call: {obstacle}. "
+                "The 'auto' back end would fall back to the reference."
+            )
+    if obstacle:
+        return "reference", obstacle
+    if first.numel() == 0:
+        return "reference", "an empty input leaves a kernel nothing to do"
+    if name != "auto":
+        return name, "it was asked for"
+    return _preferred(device)
+
+
+def _preferred(device: torch.device) -> tuple[str, str]:
+    if device.type not in _PREFERRED:
+        return "reference", f"there are no kernels for {device.type} tensors"
+    reasons = []
+    for name in _PREFERRED[device.type]:
+        backend = FUSED[name]
+        reason = backend.missing or _given_up.get(name) or backend.decline(device)
+        if not reason:
+            return name, "it is the first choice for this device among those installed"
+        reasons.append(reason)
+    reason = "; ".join(reasons)
+    if not torch.compiler.is_compiling():  # A warning would break the graph.
+        _warn_once(device.type, f"tsfast runs its slower PyTorch reference: {reason}.")
+    return "reference", reason
+
+
+def choose(
+    tensors: Sequence[Tensor | None], obstacle: str | None = None, dtype: torch.dtype | None = None
+) -> str:
+    """`decide`, without the reason."""
+    return decide(tensors, obstacle, dtype)[0]
+
+
+def give_up(name: str, error: KernelCompileError, forced: bool) -> None:
+    """Keep `auto` away from a back end that failed to compile; re-raise if it was forced."""
+    if forced:
+        raise error
+    _given_up[name] = f"a {name} kernel did not compile for this GPU ({error})"
+    _warn_once("cuda", f"tsfast stops using its {name!r} back end: {_given_up[name]}.")
+
+
+def _warn_once(device_type: str, message: str) -> None:
+    if device_type not in _warned:
+        _warned.add(device_type)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

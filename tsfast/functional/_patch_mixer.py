@@ -1,0 +1,124 @@
+"""The PatchMixer block."""
+
+import torch
+from torch import Tensor
+
+from .. import backends, ops
+from ..backends import reference
+from ..backends.reference import BatchNormState
+from ._checks import check_eps, check_layout, check_operand
+from ._dispatch import autocast_dtype, dense_float, run
+
+
+def patch_mixer(
+    x: Tensor,
+    depthwise_weight: Tensor,
+    depthwise_bias: Tensor | None,
+    norm1: BatchNormState,
+    pointwise_weight: Tensor,
+    pointwise_bias: Tensor | None,
+    norm2: BatchNormState,
+) -> Tensor:
+    """`h = x + norm1(gelu(depthwise(x)))`, then `norm2(gelu(pointwise(h)))`, on `[N, dim, W]`.
+
+    The weights are those of `Conv1d`: `[dim, 1, K]` and `[out, dim, 1]`.
+    """
+    check_layout("x", x, 3, "[rows, channels, width]")
+    check_layout("depthwise_weight", depthwise_weight, 3, "[channels, 1, kernel_size]")
+    check_layout("pointwise_weight", pointwise_weight, 3, "[out_channels, channels, 1]")
+    rows, dim, width = x.shape
+    out, taps = pointwise_weight.shape[0], depthwise_weight.shape[2]
+    if 0 in (dim, width, out, taps):
+        raise ValueError(
+            f"Only the rows may be empty, but x is {list(x.shape)} and the weights are "
+            f"{list(depthwise_weight.shape)} and {list(pointwise_weight.shape)}."
+        )
+    check_operand("depthwise_weight", depthwise_weight, (dim, 1, taps), x)
+    check_operand("depthwise_bias", depthwise_bias, (dim,), x)
+    check_operand("pointwise_weight", pointwise_weight, (out, dim, 1), x)
+    check_operand("pointwise_bias", pointwise_bias, (out,), x)
+    _check_norm(norm1, dim, x)
+    _check_norm(norm2, out, x)
+    dtype = autocast_dtype(x) or x.dtype
+    learned = (
+        *(depthwise_weight, depthwise_bias, norm1.weight, norm1.bias),
+        *(pointwise_weight, pointwise_bias, norm2.weight, norm2.bias),
+    )
+
+    def fused(backend: str) -> Tensor:
+        parameters = (
+            dense_float(depthwise_weight),
+            *_per_channel(x, dim, depthwise_bias, norm1),
+            dense_float(pointwise_weight),
+            *_per_channel(x, out, pointwise_bias, norm2),
+        )
+        need_z = torch.is_grad_enabled() and any(
+            tensor is not None and tensor.requires_grad for tensor in (x, *learned)
+        )
+        settings = _frozen(norm1), _frozen(norm2), float(norm1.eps), float(norm2.eps), need_z
+        y, _, batch1, batch2 = ops.patch_mixer.mix(x.to(dtype), *parameters, *settings, backend)
+        _track(norm1, batch1, rows * width)
+        _track(norm2, batch2, rows * width)
+        return y
+
+    def plain() -> Tensor:
+        return reference.patch_mixer(
+            x, depthwise_weight, depthwise_bias, norm1, pointwise_weight, pointwise_bias, norm2
+        ).to(dtype)
+
+    running = norm1.running_mean, norm1.running_var, norm2.running_mean, norm2.running_var
+    return run(backends.choose((x, *learned, *running)), fused, plain)
+
+
+def _check_norm(norm: BatchNormState, channels: int, x: Tensor) -> None:
+    if not isinstance(norm, BatchNormState):
+        raise TypeError(f"Each norm must be a BatchNormState, not {type(norm).__name__}.")
+    check_operand("The BatchNorm weight", norm.weight, (channels,), x)
+    check_operand("The BatchNorm bias", norm.bias, (channels,), x)
+    check_operand("running_mean", norm.running_mean, (channels,), x)
+    check_operand("running_var", norm.running_var, (channels,), x)
+    check_eps(norm.eps)
+    if (norm.running_mean is None) != (norm.running_var is None):
+        raise ValueError("Give both running_mean and running_var, or neither.")
+    if norm.uses_batch and x.shape[0] * x.shape[2] == 1:
+        raise ValueError(
+            f"Expected more than 1 value per channel when training, got input size "
+            f"{list(x.shape)}: use a larger batch, or call .eval()."
+        )
+    if norm.uses_batch and norm.eps == 0:
+        raise ValueError("BatchNorm needs a positive eps to use batch statistics, such as 1e-5.")
+
+
+def _per_channel(
+    x: Tensor, channels: int, conv_bias: Tensor | None, norm: BatchNormState
+) -> list[Tensor]:
+    """The convolution's bias, gamma and beta, with neutral values for those that are absent."""
+    return [
+        x.new_full((channels,), neutral, dtype=torch.float32) if t is None else dense_float(t)
+        for t, neutral in ((conv_bias, 0.0), (norm.weight, 1.0), (norm.bias, 0.0))
+    ]
+
+
+def _frozen(norm: BatchNormState) -> Tensor | None:
+    if norm.training or norm.running_mean is None or norm.running_var is None:
+        return None
+    return torch.stack((norm.running_mean.float(), norm.running_var.float())).detach()
+
+
+def _track(norm: BatchNormState, batch: Tensor, count: int) -> None:
+    """Move the running statistics towards the batch's, without reading a value on the host."""
+    if not norm.training:
+        return
+    momentum: float | Tensor = norm.momentum or 0.0
+    if norm.num_batches_tracked is not None:
+        norm.num_batches_tracked.add_(1)
+        if norm.momentum is None:
+            momentum = norm.num_batches_tracked.float().reciprocal()
+    if norm.running_mean is None or norm.running_var is None:
+        return
+    unbiased_var = batch[1] * (count / (count - 1))
+    for running, new in ((norm.running_mean, batch[0]), (norm.running_var, unbiased_var)):
+        if running.dtype == torch.float32:
+            running.lerp_(new, momentum)
+        else:
+            running.copy_(running.float().lerp(new, momentum))

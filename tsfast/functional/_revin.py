@@ -1,0 +1,175 @@
+"""Reversible instance normalisation."""
+
+import operator
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import backends, ops
+from ..backends import reference
+from ..backends.reference import RevINStats
+from ._checks import check_device, check_eps, check_floating, check_operand, full_mask
+from ._dispatch import autocast_dtype, dense_float, run
+
+_LAST_PER_POSITION = "subtract_last with several middle dimensions keeps a centre for each position"
+
+
+def check_series(name: str, x: Tensor) -> None:
+    check_floating(name, x)
+    if x.dim() < 3:
+        raise ValueError(
+            f"{name} must be [batch, time, ..., variables], but its shape is {list(x.shape)}: "
+            f"for one variable, use {name}.unsqueeze(-1)."
+        )
+
+
+def check_norm(x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float) -> None:
+    check_series("x", x)
+    if x.numel() == 0 and 0 in x.shape[1:-1]:
+        raise ValueError(f"x has no time steps to take statistics of: shape {list(x.shape)}.")
+    variables = x.shape[-1:]
+    check_operand("The RevIN weight", weight, variables, x)
+    check_operand("The RevIN bias", bias, variables, x)
+    check_eps(eps)
+
+
+def revin_norm(
+    x: Tensor,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    mask: Tensor | None = None,
+    *,
+    eps: float = 1e-5,
+    subtract_last: bool = False,
+    detach_stats: bool = True,
+) -> tuple[Tensor, RevINStats]:
+    """Normalise each series of `[B, ..., C]`; returns the result and the statistics.
+
+    A place where `mask` is false counts for nothing, and comes out as the bias.
+    """
+    check_norm(x, weight, bias, eps)
+    mask = full_mask(mask, x)
+
+    def fused(backend: str) -> tuple[Tensor, RevINStats]:
+        affine = dense_float(weight), dense_float(bias)
+        settings = float(eps), bool(subtract_last), not detach_stats, backend
+        if x.dim() == 3:
+            y, mean, stdev, last = ops.revin.norm(x, *affine, mask, *settings)
+            return y, RevINStats(mean, stdev, last)
+        flat_mask = None if mask is None else mask.flatten(1, -2)
+        y, mean, stdev, _ = ops.revin.norm(x.flatten(1, -2), *affine, flat_mask, *settings)
+        shape = x.shape[0], *[1] * (x.dim() - 2), x.shape[-1]
+        return y.reshape(x.shape), RevINStats(mean.view(shape), stdev.view(shape))
+
+    def plain() -> tuple[Tensor, RevINStats]:
+        y, stats = reference.revin_norm(x, weight, bias, mask, eps, subtract_last, detach_stats)
+        return y.to(x.dtype), stats
+
+    obstacle = _LAST_PER_POSITION if subtract_last and x.dim() > 3 else None
+    return run(backends.choose((x, weight, bias, mask), obstacle), fused, plain)
+
+
+def revin_denorm(
+    y: Tensor,
+    stats: RevINStats,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    channels: Sequence[int] | Tensor | None = None,
+    *,
+    eps: float = 1e-5,
+) -> Tensor:
+    """Undo `revin_norm` on `[B, ..., C]`. `channels` says which variables a narrower `y` holds."""
+    check_series("y", y)
+    check_eps(eps)
+    center, stdev = _checked_statistics(stats, y)
+    variables = stdev.shape[-1:]
+    check_operand("The RevIN weight", weight, variables, y)
+    check_operand("The RevIN bias", bias, variables, y)
+    if channels is not None:
+        picks = _checked_channels(channels, variables[0], y)
+        center, stdev = _pick(center, picks), _pick(stdev, picks)
+        weight = None if weight is None else _pick(weight, picks)
+        bias = None if bias is None else _pick(bias, picks)
+    if stdev.shape[-1] != y.shape[-1]:
+        raise ValueError(
+            f"y has {y.shape[-1]} variables, but the statistics to restore have {stdev.shape[-1]}: "
+            "pass channels=[...] with one index for each variable of y."
+        )
+    dtype = y.dtype if autocast_dtype(y) is None else torch.float32
+    if y.dim() != 3 or center.dim() != 3 or stdev.dim() != 3:
+        center, stdev = _aligned(center, y), _aligned(stdev, y)
+
+    def fused(backend: str) -> Tensor:
+        rest = dense_float(weight), dense_float(bias), float(eps), dtype, backend
+        if y.dim() == 3:
+            return ops.revin.denorm(y, dense_float(center), dense_float(stdev), *rest)
+        flat = dense_float(center.flatten(1, -2)), dense_float(stdev.flatten(1, -2))
+        return ops.revin.denorm(y.flatten(1, -2), *flat, *rest).reshape(y.shape)
+
+    def plain() -> Tensor:
+        return reference.revin_denorm(y, center, stdev, weight, bias, eps).to(dtype)
+
+    obstacle = _LAST_PER_POSITION if center.shape != stdev.shape else None
+    return run(backends.choose((y, center, stdev, weight, bias), obstacle), fused, plain)
+
+
+def _checked_statistics(stats: RevINStats, y: Tensor) -> tuple[Tensor, Tensor]:
+    if not isinstance(stats, RevINStats):
+        raise TypeError(
+            f"stats must be the RevINStats from revin_norm, not {type(stats).__name__}."
+        )
+    center, stdev = stats.mean if stats.last is None else stats.last, stats.stdev
+    for statistic in (center, stdev):
+        check_series("stats", statistic)
+        check_device("The RevIN statistics' tensor", statistic, y)
+        if statistic.shape[0] != y.shape[0]:
+            raise ValueError(
+                f"y has a batch of {y.shape[0]}, but the statistics come from a batch of "
+                f"{statistic.shape[0]}: normalise this batch's input first."
+            )
+        if statistic.shape[1] != 1 or statistic.shape[-1] != stdev.shape[-1]:
+            raise ValueError(
+                f"The statistics must be [batch, 1, variables] alike, not {list(center.shape)} "
+                f"and {list(stdev.shape)}: pass those that revin_norm returned."
+            )
+    return center, stdev
+
+
+def _aligned(statistic: Tensor, y: Tensor) -> Tensor:
+    """The statistic with y's number of dimensions, so that batches cannot broadcast across."""
+    middle = statistic.shape[2:-1]
+    if all(size == 1 for size in middle):
+        return statistic.reshape(y.shape[0], *[1] * (y.dim() - 2), y.shape[-1])
+    if middle != y.shape[2:-1]:
+        raise ValueError(
+            f"y has shape {list(y.shape)}, but the last steps that were subtracted have "
+            f"{list(statistic.shape)}: only the time dimension may differ."
+        )
+    return statistic
+
+
+def _checked_channels(
+    channels: Sequence[int] | Tensor, variables: int, y: Tensor
+) -> list[int] | Tensor:
+    if isinstance(channels, Tensor) and torch.compiler.is_compiling():
+        return channels.to(y.device).flatten()
+    values = channels.tolist() if hasattr(channels, "tolist") else channels
+    try:
+        listed = [values] if isinstance(values, int) else list(values)
+        indices = [operator.index(index) for index in listed if not isinstance(index, bool)]
+    except TypeError:
+        listed, indices = [], []
+    if not indices or len(indices) != len(listed):
+        raise TypeError(f"channels must be integer indices, such as [0, 3], not {channels!r}.")
+    for index in indices:
+        if not -variables <= index < variables:
+            raise IndexError(f"channels holds {index}, but there are only {variables} variables.")
+    return [index % variables for index in indices]
+
+
+def _pick(tensor: Tensor, picks: list[int] | Tensor) -> Tensor:
+    if isinstance(picks, Tensor) or (tensor.is_cpu and len(picks) > 1):
+        return tensor[..., picks]
+    # Slices need no index tensor, whose upload would stall a GPU and break graph capture.
+    return torch.cat([tensor[..., index : index + 1] for index in picks], -1)

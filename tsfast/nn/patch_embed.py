@@ -1,0 +1,100 @@
+"""The patch embedding layer."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import functional
+from ..functional._checks import check_dropout, check_positive
+from ..functional._patch_embed import Padding, padding_counts
+from ._hooks import has_hooks
+from .revin import RevIN
+
+
+class PatchEmbed(nn.Module):
+    """Cuts `[B, L, C]` into patches and projects them to tokens `[B, C, A, d_model]`.
+
+    `padding` is "end" (repeat the last value `stride` times), "none" (lose the newest remainder),
+    "crop" (lose the oldest) or `(left, right)` repeat counts. `.weight` and `.bias` are those of
+    `nn.Linear(patch_len, d_model)`.
+    """
+
+    bias: Tensor | None
+
+    def __init__(
+        self,
+        patch_len: int,
+        stride: int,
+        d_model: int,
+        padding: Padding = "end",
+        bias: bool = True,
+        dropout: float = 0.0,
+    ) -> None:
+        super().__init__()
+        check_positive(patch_len=patch_len, stride=stride, d_model=d_model)
+        check_dropout(dropout)
+        padding_counts(padding, stride)
+        self.patch_len = patch_len
+        self.stride = stride
+        self.d_model = d_model
+        self.padding = padding
+        self.dropout = dropout
+        self.weight = nn.Parameter(torch.empty(d_model, patch_len))
+        self.register_parameter("bias", nn.Parameter(torch.empty(d_model)) if bias else None)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        bound = 1 / math.sqrt(self.patch_len)
+        nn.init.uniform_(self.weight, -bound, bound)
+        if self.bias is not None:
+            nn.init.uniform_(self.bias, -bound, bound)
+
+    def num_patches(self, length: int) -> int:
+        return functional.num_patches(length, self.patch_len, self.stride, self.padding)
+
+    def forward(
+        self,
+        x: Tensor,
+        position: Tensor | None = None,
+        *,
+        revin: RevIN | None = None,
+        mask: Tensor | None = None,
+    ) -> Tensor:
+        """With `revin`, the same as `self(revin(x, "norm", mask), position)`, but fused."""
+        projection = self.weight, self.bias, position
+        settings: dict[str, Any] = {
+            "stride": self.stride,
+            "padding": self.padding,
+            "dropout": self.dropout,
+            "training": self.training,
+        }
+        if revin is None:
+            if mask is not None:
+                raise ValueError("mask is for the RevIN statistics: pass revin= with it.")
+            return functional.patch_embed(x, *projection, **settings)
+        if not isinstance(revin, RevIN):
+            raise TypeError(f"revin must be a tsfast.RevIN, not {type(revin).__name__}.")
+        if type(revin) is not RevIN or has_hooks(revin):
+            return functional.patch_embed(revin(x, "norm", mask), *projection, **settings)
+        revin._check_features(x)
+        tokens, stats = functional.revin_patch_embed(
+            x,
+            revin.affine_weight,
+            revin.affine_bias,
+            *projection,
+            mask,
+            **settings,
+            eps=revin.eps,
+            subtract_last=revin.subtract_last,
+            detach_stats=revin.detach_stats,
+        )
+        revin._remember(stats)
+        return tokens
+
+    def extra_repr(self) -> str:
+        return (
+            f"patch_len={self.patch_len}, stride={self.stride}, d_model={self.d_model}, "
+            f"padding={self.padding!r}, bias={self.bias is not None}, dropout={self.dropout}"
+        )

@@ -1,0 +1,74 @@
+"""The PatchMixer block as a layer."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from .. import backends, functional
+from ..functional._checks import check_floating, check_positive
+from ._hooks import has_hooks
+
+_STOCK_BRANCH = [nn.Conv1d, nn.GELU, nn.BatchNorm1d]
+
+
+class PatchMixerLayer(nn.Module):
+    """Depthwise, then pointwise mixing of `[N, dim, W]` into `[N, a or dim, W]`.
+
+    `Resnet` and `Conv_1x1` are stock modules that hold the state under the official checkpoint's
+    keys. If one is replaced or hooked (SyncBatchNorm, pruning), they are called as they are.
+    """
+
+    def __init__(self, dim: int, a: int | None = None, kernel_size: int = 8) -> None:
+        super().__init__()
+        out = dim if a is None else a
+        check_positive(dim=dim, a=out, kernel_size=kernel_size)
+        depthwise = nn.Conv1d(dim, dim, kernel_size, groups=dim, padding="same")
+        self.Resnet = nn.Sequential(depthwise, nn.GELU(), nn.BatchNorm1d(dim))
+        self.Conv_1x1 = nn.Sequential(nn.Conv1d(dim, out, 1), nn.GELU(), nn.BatchNorm1d(out))
+
+    def forward(self, x: Tensor) -> Tensor:
+        first, second = self.Resnet, self.Conv_1x1
+        if _is_stock(first, "same") and _is_stock(second, (0,)):
+            (depthwise, _, norm1), (pointwise, _, norm2) = first, second
+            return mix(x, depthwise, norm1, pointwise, norm2)
+        check_floating("x", x)
+        # This raises if a fused back end was forced.
+        backends.decide((x,), "a submodule of this PatchMixerLayer is replaced or has hooks")
+        return second(x + first(x))
+
+
+def _is_stock(branch: Any, padding: str | tuple[int]) -> bool:
+    if type(branch) is not nn.Sequential or [type(part) for part in branch] != _STOCK_BRANCH:
+        return False
+    conv, gelu, _ = branch
+    geometry = conv.padding, conv.padding_mode, conv.stride, conv.dilation
+    return (
+        geometry == (padding, "zeros", (1,), (1,))
+        and (padding == "same" or (conv.kernel_size == (1,) and conv.groups == 1))
+        and (padding != "same" or conv.groups == conv.in_channels == conv.out_channels)
+        and gelu.approximate == "none"
+        and not any([has_hooks(module) for module in (branch, *branch)])  # noqa: C419
+    )
+
+
+def _state(norm: Any) -> functional.BatchNormState:
+    # BatchNorm1d ignores the buffers in training, but not in eval, once tracking is turned off.
+    buffers = norm.running_mean, norm.running_var, norm.num_batches_tracked
+    if norm.training and not norm.track_running_stats:
+        buffers = None, None, None
+    return functional.BatchNormState(
+        norm.weight, norm.bias, *buffers, norm.training, norm.momentum, norm.eps
+    )
+
+
+def mix(x: Tensor, depthwise: Any, norm1: Any, pointwise: Any, norm2: Any) -> Tensor:
+    """The fused block on the state of stock `Conv1d` and `BatchNorm1d` modules. Internal."""
+    return functional.patch_mixer(
+        x,
+        depthwise.weight,
+        depthwise.bias,
+        _state(norm1),
+        pointwise.weight,
+        pointwise.bias,
+        _state(norm2),
+    )

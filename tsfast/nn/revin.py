@@ -1,0 +1,111 @@
+"""The RevIN layer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import functional
+from ..functional._checks import check_eps, check_positive
+
+
+class RevIN(nn.Module):
+    """Reversible instance normalisation (Kim et al., ICLR 2022) of `[B, ..., C]`.
+
+    `layer(x, "norm")` leaves each series' statistics in `.mean`, `.stdev` and, with
+    `subtract_last`, `.last`; `layer(y, "denorm")` puts them back. Threads that share a layer
+    should use `tsfast.functional.revin_norm`, which returns the statistics instead.
+    """
+
+    affine_weight: Tensor | None
+    affine_bias: Tensor | None
+
+    def __init__(
+        self,
+        num_features: int,
+        eps: float = 1e-5,
+        affine: bool = True,
+        subtract_last: bool = False,
+        detach_stats: bool = True,
+    ) -> None:
+        super().__init__()
+        check_positive(num_features=num_features)
+        check_eps(eps)
+        self.num_features = num_features
+        self.eps = eps
+        self.affine = affine
+        self.subtract_last = subtract_last
+        self.detach_stats = detach_stats
+        for name in ("affine_weight", "affine_bias"):
+            self.register_parameter(
+                name, nn.Parameter(torch.empty(num_features)) if affine else None
+            )
+        self.mean: Tensor | None = None
+        self.stdev: Tensor | None = None
+        self.last: Tensor | None = None
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        if self.affine_weight is not None and self.affine_bias is not None:
+            nn.init.ones_(self.affine_weight)
+            nn.init.zeros_(self.affine_bias)
+
+    def forward(
+        self,
+        x: Tensor,
+        mode: str,
+        mask: Tensor | None = None,
+        channels: Sequence[int] | Tensor | None = None,
+    ) -> Tensor:
+        if mode == "norm":
+            if channels is not None:
+                raise ValueError("channels applies to 'denorm' only: normalise every variable.")
+            self._check_features(x)
+            y, stats = functional.revin_norm(
+                x,
+                self.affine_weight,
+                self.affine_bias,
+                mask,
+                eps=self.eps,
+                subtract_last=self.subtract_last,
+                detach_stats=self.detach_stats,
+            )
+            self._remember(stats)
+            return y
+        if mode != "denorm":
+            raise ValueError(f"mode must be 'norm' or 'denorm', not {mode!r}.")
+        if mask is not None:
+            raise ValueError("mask applies to 'norm' only; pass variable indices as channels=.")
+        if self.mean is None or self.stdev is None:
+            raise RuntimeError("'denorm' has no statistics yet: call this RevIN with 'norm' first.")
+        stats = functional.RevINStats(self.mean, self.stdev, self.last)
+        return functional.revin_denorm(
+            x, stats, self.affine_weight, self.affine_bias, channels, eps=self.eps
+        )
+
+    def _check_features(self, x: Tensor) -> None:
+        if isinstance(x, Tensor) and x.dim() >= 3 and x.shape[-1] != self.num_features:
+            raise ValueError(
+                f"RevIN was built with num_features={self.num_features}, but x has {x.shape[-1]} "
+                f"variables (shape {list(x.shape)}): the variables must be the last dimension."
+            )
+
+    def _remember(self, stats: functional.RevINStats) -> None:
+        self.mean, self.stdev = stats.mean, stats.stdev
+        if stats.last is not None or self.last is not None:
+            self.last = stats.last
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Statistics that are part of a graph can be neither copied nor pickled.
+        state = super().__getstate__()
+        for name in ("mean", "stdev", "last"):
+            if state[name] is not None:
+                state[name] = state[name].detach()
+        return state
+
+    def extra_repr(self) -> str:
+        return (
+            f"{self.num_features}, eps={self.eps}, affine={self.affine}, "
+            f"subtract_last={self.subtract_last}, detach_stats={self.detach_stats}"
+        )

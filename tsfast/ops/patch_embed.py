@@ -1,0 +1,176 @@
+"""Patch embedding, `[B, L, C]` to `[B, C, A, D]`, alone or fused with RevIN.
+
+Patch `a` reads steps `clamp(first + a * stride + p, 0, L - 1)`. Given a `center`, a kernel
+normalises as it reads: `where(mask, (x - center) / stdev, 0) * norm_weight + norm_bias`. Given a
+`seed` (one int64 on the device), it multiplies the tokens by `reference.dropout_factors`.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends import reference
+from .arguments import INT64, STORAGE, empty, expect, expect_parameters, require, sizes
+from .registry import Differentiable, Tensors, primitive
+from .revin import check_series, dense, detach_statistics, empty_statistics, revin_norm_backward
+
+_FARTHEST_STEP = 2**31 - 1
+
+
+def _check_patches(
+    x: Tensor,
+    weight: Tensor,
+    seed: Tensor | None,
+    stride: int,
+    first: int,
+    patches: int,
+    rate: float,
+) -> tuple[int, int, int, int]:
+    """Returns the shape of the tokens."""
+    width, patch_len = sizes("weight", weight, 2)
+    expect_parameters(x, weight.shape, weight=weight)
+    expect(x, (1,), INT64, seed=seed)
+    require(stride >= 1 and patches >= 1, "stride and patches must be positive")
+    require(
+        abs(first) + stride * patches + patch_len <= _FARTHEST_STEP,
+        "the patches must span fewer than 2**31 steps",
+    )
+    require(0 <= rate <= 1, "the dropout rate must be between 0 and 1")
+    return x.shape[0], x.shape[2], patches, width
+
+
+def _run_forward(kernels: Any, *args: Any) -> None:
+    """`patch_embed_forward(x, mask, center, stdev, norm_weight, norm_bias, weight, bias, position,
+    seed, stride, first, rate, tokens)` is the kernel."""
+    x, norm_weight, norm_bias, weight, bias, position, mask, seed, *rest = args
+    stride, first, _, rate, eps, tokens, mean, stdev, last = rest
+    if mean is not None:
+        kernels.revin_norm_forward(x, None, None, mask, eps, None, mean, stdev, last)
+    norm = mask, mean if last is None else last, stdev, norm_weight, norm_bias
+    kernels.patch_embed_forward(x, *norm, weight, bias, position, seed, stride, first, rate, tokens)
+
+
+@primitive(
+    "(Tensor x, Tensor? norm_weight, Tensor? norm_bias, Tensor weight, Tensor? bias,"
+    " Tensor? position, Tensor? mask, Tensor? seed, SymInt stride, SymInt first, SymInt patches,"
+    " float rate, float eps, bool normalize, bool subtract_last, bool attached, ScalarType dtype,"
+    " str backend) -> (Tensor, Tensor?, Tensor?, Tensor?)",
+    options=4,
+    run=_run_forward,
+)
+def patch_embed_forward(
+    x: Tensor,
+    norm_weight: Tensor | None,
+    norm_bias: Tensor | None,
+    weight: Tensor,
+    bias: Tensor | None,
+    position: Tensor | None,
+    mask: Tensor | None,
+    seed: Tensor | None,
+    stride: int,
+    first: int,
+    patches: int,
+    rate: float,
+    eps: float,
+    normalize: bool,
+    subtract_last: bool,
+    attached: bool,
+    dtype: torch.dtype,
+) -> Tensors:
+    """Outputs `tokens, mean, stdev, last`, the statistics only with `normalize`."""
+    stats_shape = check_series(x, mask, norm_weight=norm_weight, norm_bias=norm_bias)
+    shape = _check_patches(x, weight, seed, stride, first, patches, rate)
+    expect_parameters(x, shape[3:], bias=bias)
+    expect_parameters(x, shape[2:], position=position)
+    require(dtype in STORAGE, "the tokens must be float32, bfloat16 or float16")
+    if normalize:
+        return empty(x, shape, dtype), *empty_statistics(x, stats_shape, subtract_last)
+    require(mask is None and norm_weight is None and norm_bias is None, "normalize is not set")
+    return empty(x, shape, dtype), None, None, None
+
+
+@primitive(
+    "(Tensor x, Tensor? mask, Tensor? center, Tensor? stdev, Tensor? norm_weight,"
+    " Tensor? norm_bias, Tensor weight, Tensor? seed, Tensor dtokens, SymInt stride, SymInt first,"
+    " float rate, bool need_dseries, bool need_dposition, str backend)"
+    " -> (Tensor?, Tensor, Tensor, Tensor?)",
+    options=2,
+)
+def patch_embed_backward(
+    x: Tensor,
+    mask: Tensor | None,
+    center: Tensor | None,
+    stdev: Tensor | None,
+    norm_weight: Tensor | None,
+    norm_bias: Tensor | None,
+    weight: Tensor,
+    seed: Tensor | None,
+    dtokens: Tensor,
+    stride: int,
+    first: int,
+    rate: float,
+    need_dseries: bool,
+    need_dposition: bool,
+) -> Tensors:
+    """Outputs `dseries, dweight, dbias, dposition`.
+
+    `dseries` is the gradient of the series that was patched (the normalised one, if there is a
+    `center`, and then not masked). It is `[B, L, C]` stored as `[B, C, L]`, in float32 if there is
+    a `center` and else in x's dtype.
+    """
+    stats_shape = check_series(x, mask, norm_weight=norm_weight, norm_bias=norm_bias)
+    expect_parameters(x, stats_shape, center=center, stdev=stdev)
+    if center is None:
+        unused = (mask, stdev, norm_weight, norm_bias)
+        require(all(tensor is None for tensor in unused), "normalising needs a center")
+    else:
+        require(stdev is not None, "normalising needs a stdev")
+    shape = _check_patches(x, weight, seed, stride, first, sizes("dtokens", dtokens, 4)[2], rate)
+    expect(x, shape, STORAGE, dtokens=dtokens)
+    dseries = None
+    if need_dseries:
+        _, length, variables = x.shape
+        dtype = x.dtype if center is None else torch.float32
+        dseries = x.new_empty_strided(x.shape, (variables * length, 1, length), dtype=dtype)
+    dposition = empty(x, shape[2:]) if need_dposition else None
+    return dseries, empty(x, weight.shape), empty(x, shape[3:]), dposition
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
+    ctx.stride, ctx.first, ctx.patches, ctx.rate, ctx.eps = inputs[8:13]
+    ctx.normalize, ctx.subtract_last, ctx.attached, ctx.dtype = inputs[13:]
+    if ctx.normalize:
+        detach_statistics(ctx, inputs[0], *outputs[1:])
+    ctx.save_for_backward(*inputs[:8], *outputs[1:])
+
+
+def _backward(ctx: Any, saved: Any, dtokens: Tensor | None, *dstats: Tensor | None) -> Tensors:
+    x, norm_weight, norm_bias, weight, _, _, mask, seed, mean, stdev, last = saved
+    if dtokens is None:
+        dtokens = x.new_zeros(()).expand(x.shape[0], x.shape[2], ctx.patches, weight.shape[0])
+    wanted = ctx.needs_input_grad
+    norm = mask, mean if last is None else last, stdev, norm_weight, norm_bias
+    settings = ctx.stride, ctx.first, ctx.rate, any(wanted[:3]), wanted[5], ctx.backend
+    dseries, *dprojection = patch_embed_backward(x, *norm, weight, seed, dtokens, *settings)
+    if dseries is None or not ctx.normalize:
+        return dseries, None, None, *dprojection
+    grads = dseries, *dense(*dstats)
+    options = ctx.attached, wanted[0], ctx.backend
+    dnorm = revin_norm_backward(x, norm_weight, mask, mean, stdev, last, *grads, *options)
+    return *dnorm, *dprojection
+
+
+def _twin(ctx: Any, saved: Any) -> Tensors:
+    x, norm_weight, norm_bias, weight, bias, position, mask, seed = saved[:8]
+    stats: Tensors = ()
+    if ctx.normalize:
+        settings = ctx.eps, ctx.subtract_last, not ctx.attached
+        x, stats = reference.revin_norm(x, norm_weight, norm_bias, mask, *settings)
+    tokens = reference.patch_embed(x, weight, bias, position, ctx.stride, ctx.first, ctx.patches)
+    if seed is not None:
+        tokens = tokens * reference.dropout_factors(seed, tuple(tokens.shape), ctx.rate)
+    return tokens.to(ctx.dtype), *stats
+
+
+embed = Differentiable(patch_embed_forward, _save, _backward, _twin)

@@ -1,0 +1,143 @@
+"""The mixer block on `[N, dim, W]`:
+
+    h = x + norm1(gelu(depthwise(x)));  z = pointwise(h);  y = norm2(gelu(z))
+
+Each norm is `(value - mean) / sqrt(variance + eps) * gamma + beta`. Its statistics are `[2, n]`:
+the mean and the biased variance. A norm takes them from the batch unless it is given frozen ones.
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..backends import reference
+from .arguments import STORAGE, empty, expect, expect_parameters, require, sizes
+from .registry import Differentiable, Tensors, primitive
+
+
+def _check_convolutions(
+    x: Tensor, depthwise_weight: Tensor, pointwise_weight: Tensor
+) -> tuple[int, int, tuple[int, int, int]]:
+    """Returns the input channels, the output channels and the output's shape."""
+    rows, dim, width = sizes("x", x, 3)
+    expect(x, x.shape, STORAGE, x=x)
+    taps = sizes("depthwise_weight", depthwise_weight, 3)[2]
+    out = sizes("pointwise_weight", pointwise_weight, 3)[0]
+    expect_parameters(x, (dim, 1, taps), depthwise_weight=depthwise_weight)
+    expect_parameters(x, (out, dim, 1), pointwise_weight=pointwise_weight)
+    return dim, out, (rows, out, width)
+
+
+@primitive(
+    "(Tensor x, Tensor depthwise_weight, Tensor depthwise_bias, Tensor gamma1, Tensor beta1,"
+    " Tensor pointwise_weight, Tensor pointwise_bias, Tensor gamma2, Tensor beta2, Tensor? frozen1,"
+    " Tensor? frozen2, float eps1, float eps2, bool need_z, str backend)"
+    " -> (Tensor, Tensor?, Tensor?, Tensor?)",
+    options=1,
+)
+def patch_mixer_forward(
+    x: Tensor,
+    depthwise_weight: Tensor,
+    depthwise_bias: Tensor,
+    gamma1: Tensor,
+    beta1: Tensor,
+    pointwise_weight: Tensor,
+    pointwise_bias: Tensor,
+    gamma2: Tensor,
+    beta2: Tensor,
+    frozen1: Tensor | None,
+    frozen2: Tensor | None,
+    eps1: float,
+    eps2: float,
+    need_z: bool,
+) -> Tensors:
+    """Outputs `y, z, batch1, batch2`, the batch statistics only for a norm that is not frozen.
+
+    `y` and `z` have x's dtype. Where there is a `z`, all that follows is computed from its stored,
+    rounded value, so that backward sees what forward saw. There is none only if norm2 is frozen.
+    """
+    dim, out, shape = _check_convolutions(x, depthwise_weight, pointwise_weight)
+    expect_parameters(x, (dim,), depthwise_bias=depthwise_bias, gamma1=gamma1, beta1=beta1)
+    expect_parameters(x, (out,), pointwise_bias=pointwise_bias, gamma2=gamma2, beta2=beta2)
+    expect_parameters(x, (2, dim), frozen1=frozen1)
+    expect_parameters(x, (2, out), frozen2=frozen2)
+    return (
+        empty(x, shape, x.dtype),
+        empty(x, shape, x.dtype) if need_z or frozen2 is None else None,
+        empty(x, (2, dim)) if frozen1 is None else None,
+        empty(x, (2, out)) if frozen2 is None else None,
+    )
+
+
+@primitive(
+    "(Tensor x, Tensor z, Tensor dy, Tensor depthwise_weight, Tensor depthwise_bias, Tensor gamma1,"
+    " Tensor beta1, Tensor pointwise_weight, Tensor gamma2, Tensor stats1, Tensor stats2,"
+    " float eps1, float eps2, bool from_batch1, bool from_batch2, str backend)"
+    " -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)"
+)
+def patch_mixer_backward(
+    x: Tensor,
+    z: Tensor,
+    dy: Tensor,
+    depthwise_weight: Tensor,
+    depthwise_bias: Tensor,
+    gamma1: Tensor,
+    beta1: Tensor,
+    pointwise_weight: Tensor,
+    gamma2: Tensor,
+    stats1: Tensor,
+    stats2: Tensor,
+    eps1: float,
+    eps2: float,
+    from_batch1: bool,
+    from_batch2: bool,
+) -> Tensors:
+    """Outputs the gradients of forward's first nine arguments, in their order.
+
+    `z` is contiguous. `dx` has x's dtype and may serve as the workspace for the gradient of h.
+    """
+    dim, out, shape = _check_convolutions(x, depthwise_weight, pointwise_weight)
+    expect(x, shape, (x.dtype,), dense=True, z=z)
+    expect(x, shape, STORAGE, dy=dy)
+    expect_parameters(x, (dim,), depthwise_bias=depthwise_bias, gamma1=gamma1, beta1=beta1)
+    expect_parameters(x, (out,), gamma2=gamma2)
+    expect_parameters(x, (2, dim), stats1=stats1)
+    expect_parameters(x, (2, out), stats2=stats2)
+    shapes = depthwise_weight.shape, *[(dim,)] * 3, pointwise_weight.shape, *[(out,)] * 3
+    return empty(x, x.shape, x.dtype), *[empty(x, shape) for shape in shapes]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
+    frozen1, frozen2, ctx.eps1, ctx.eps2, _ = inputs[9:]
+    _, z, batch1, batch2 = outputs
+    ctx.from_batch = frozen1 is None, frozen2 is None
+    ctx.mark_non_differentiable(*[output for output in outputs[1:] if output is not None])
+    stats = batch1 if frozen1 is None else frozen1, batch2 if frozen2 is None else frozen2
+    ctx.save_for_backward(*inputs[:9], *stats, z)
+
+
+def _backward(ctx: Any, saved: Any, dy: Tensor, *_: Tensor | None) -> Tensors:
+    x, *first_half, pointwise_weight, _, gamma2, _, stats1, stats2, z = saved
+    require(z is not None, "backward needs a forward pass with need_z=True")
+    settings = ctx.eps1, ctx.eps2, *ctx.from_batch, ctx.backend
+    return patch_mixer_backward(
+        x, z, dy, *first_half, pointwise_weight, gamma2, stats1, stats2, *settings
+    )
+
+
+def _twin(ctx: Any, saved: Any) -> Tensors:
+    def norm(gamma: Tensor, beta: Tensor, stats: Any, from_batch: bool, eps: float) -> Any:
+        mean, variance = (None, None) if from_batch else stats
+        return reference.BatchNormState(gamma, beta, mean, variance, training=False, eps=eps)
+
+    x, depthwise_weight, depthwise_bias, gamma1, beta1 = saved[:5]
+    pointwise_weight, pointwise_bias, gamma2, beta2, stats1, stats2 = saved[5:11]
+    norm1 = norm(gamma1, beta1, stats1, ctx.from_batch[0], ctx.eps1)
+    norm2 = norm(gamma2, beta2, stats2, ctx.from_batch[1], ctx.eps2)
+    y = reference.patch_mixer(
+        x, depthwise_weight, depthwise_bias, norm1, pointwise_weight, pointwise_bias, norm2
+    )
+    return (y.to(x.dtype),)
+
+
+mix = Differentiable(patch_mixer_forward, _save, _backward, _twin)
