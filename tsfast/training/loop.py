@@ -1,0 +1,192 @@
+"""The training loop: optimiser steps, epochs and early stopping."""
+
+import math
+import time
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from .config import TrainConfig
+from .data import Windows
+from .extras import require
+from .metrics import predictions
+from .networks import Network
+from .objective import Objective, count_valid
+from .ranks import Ranks
+
+_HALF_DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """`dropped` is the share of the observed targets that selective learning left out."""
+
+    number: int
+    train_loss: float
+    validation_loss: float
+    dropped: float
+    seconds: float
+
+
+def seed_from(*numbers: int) -> int:
+    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+
+
+class Loop:
+    """Trains one network. Between epochs, `state_dict()` holds all that the next one depends on.
+
+    Random numbers are seeded afresh for each epoch, so no generator's state needs saving.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        config: TrainConfig,
+        training: Windows,
+        validation: Windows,
+        ranks: Ranks,
+        estimator: Network | None = None,
+    ) -> None:
+        self.network, self.config, self.ranks = network, config, ranks
+        self.training, self.validation = training, validation
+        self.objective = Objective(network, config, training, estimator)
+        self.parallel = DistributedDataParallel(network) if ranks.size > 1 else None
+        self.optimizer = torch.optim.AdamW(
+            network.parameters(),
+            config.lr,
+            (config.beta1, 0.999),
+            weight_decay=config.weight_decay,
+            fused=ranks.device.type in ("cpu", "cuda"),
+        )
+        self.loss_scale = torch.amp.GradScaler(
+            ranks.device.type, enabled=config.precision == "fp16"
+        )
+        self.history: list[Epoch] = []
+        self.best_weights: dict[str, Tensor] = {}
+
+    @property
+    def best(self) -> Epoch:
+        return min(self.history, key=lambda epoch: epoch.validation_loss)
+
+    @property
+    def finished(self) -> bool:
+        done = len(self.history)
+        stalled = done > 0 and done - self.best.number >= self.config.patience
+        return stalled or done >= self.config.epochs
+
+    def run_epoch(self, progress: bool = False) -> Epoch:
+        began, number = time.perf_counter(), len(self.history) + 1
+        steps: Any = self.begin_epoch(number)
+        if progress:
+            steps = require("tqdm").tqdm(steps, f"epoch {number}", leave=False, disable=None)
+        loss_sum, kept, valid = torch.stack([self.step(s) for s in steps]).cpu().double().sum(0)
+        if self.objective.selective is not None:
+            self.objective.selective.end_epoch()
+        self.ranks.share_buffers(self.network)
+        train_loss, validation_loss = float(loss_sum / kept.clamp(min=1)), self.validate()
+        if not math.isfinite(train_loss + validation_loss):
+            raise ValueError(
+                f"training diverged in epoch {number} (loss {train_loss}, validation loss "
+                f"{validation_loss}): lower --lr, set --clip-norm, or use --precision fp32"
+            )
+        dropped = float((valid - kept) / valid.clamp(min=1))
+        epoch = Epoch(number, train_loss, validation_loss, dropped, time.perf_counter() - began)
+        self.history.append(epoch)
+        if self.best is epoch:
+            self.best_weights = _copy_to_cpu(self.network.model.state_dict())
+        return epoch
+
+    def begin_epoch(self, number: int) -> tuple[Tensor, ...]:
+        """Prepares the epoch, and gives each step's windows: the same on every rank."""
+        config = self.config
+        self.network.train()
+        for group in self.optimizer.param_groups:
+            group["lr"] = config.learning_rate(number)
+        torch.manual_seed(seed_from(config.seed, number, 1 + self.ranks.rank))
+        shuffler = torch.Generator().manual_seed(seed_from(config.seed, number, 0))
+        size = config.batch_size * config.accumulate
+        steps = torch.randperm(len(self.training), generator=shuffler).split(size)
+        return steps[:-1] if config.drop_last and len(steps[-1]) < len(steps[0]) else steps
+
+    def step(self, indices: Tensor) -> Tensor:
+        """Gives the step's summed loss and its kept and observed counts, over all ranks.
+
+        The gradient is that of the mean over all that the step keeps. As that count is known only
+        at the end, each batch is weighted against the most it could be, then all are corrected.
+        """
+        most = len(indices) * self.training.targets_per_window
+        batches = indices.split(self.config.batch_size)
+        totals = torch.zeros(3, device=self.ranks.device)
+        for batch in batches:
+            is_last = batch is batches[-1]
+            with self.parallel.no_sync() if self.parallel and not is_last else nullcontext():
+                loss, kept, valid = self._forward(batch)
+                self.loss_scale.scale(loss * (kept / most)).backward()
+            totals += torch.stack((loss.detach() * kept, kept, valid))
+        totals = self.ranks.sum(totals)
+        # DistributedDataParallel has divided by the number of ranks.
+        correction = self.ranks.size * most / totals[1].clamp(min=1)
+        for parameter in self.network.parameters():
+            if parameter.grad is not None:
+                parameter.grad.mul_(correction)
+        if self.config.clip_norm:
+            self.loss_scale.unscale_(self.optimizer)
+            nn.utils.clip_grad_norm_(self.network.parameters(), self.config.clip_norm)
+        self.loss_scale.step(self.optimizer)
+        self.loss_scale.update()
+        self.optimizer.zero_grad()
+        return totals
+
+    def _forward(self, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        mine = self.ranks.share(indices)
+        batch = self.training.batch(mine if len(mine) else indices[:1])
+        if not len(mine):  # An idle rank still takes part in the all-reduce, with no weight.
+            batch = batch._replace(y_mask=torch.zeros_like(batch.y, dtype=torch.bool))
+        half = _HALF_DTYPES.get(self.config.precision)
+        with torch.autocast(self.ranks.device.type, half) if half else nullcontext():
+            output = (self.parallel or self.network)(batch.x, batch.x_mask)
+        return *self.objective(output.float(), batch), count_valid(batch.y, batch.y_mask)
+
+    def validate(self) -> float:
+        totals = torch.zeros(2, dtype=torch.float64)
+        size = self.config.batch_size
+        for output, batch in predictions(self.network, self.validation, size, self.ranks):
+            count = count_valid(batch.y, batch.y_mask)
+            loss = self.objective.plain(output, batch.y, batch.y_mask)
+            totals += torch.stack((loss * count, count)).cpu()
+        loss_sum, count = self.ranks.sum(totals)
+        return float(loss_sum / count)
+
+    def _stateful(self) -> dict[str, Any]:
+        parts = {
+            "weights": self.network.model,
+            "optimizer": self.optimizer,
+            "loss_scale": self.loss_scale,
+            "selective": self.objective.selective,
+            "estimator": self.objective.estimator,
+        }
+        return {name: part for name, part in parts.items() if part is not None}
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {name: part.state_dict() for name, part in self._stateful().items()}
+        return state | {"history": [asdict(epoch) for epoch in self.history]}
+
+    def load_state_dict(self, state: dict[str, Any], best_weights: dict[str, Tensor]) -> None:
+        for name, part in self._stateful().items():
+            part.load_state_dict(state[name])
+        self.history = [Epoch(**epoch) for epoch in state["history"]]
+        self.best_weights = best_weights
+
+
+def _copy_to_cpu(weights: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A weight that several blocks share is copied once."""
+    copies: dict[Any, Tensor] = {}
+    for weight in weights.values():
+        if (key := (weight.data_ptr(), weight.shape)) not in copies:
+            copies[key] = weight.to("cpu", copy=True)
+    return {name: copies[weight.data_ptr(), weight.shape] for name, weight in weights.items()}
