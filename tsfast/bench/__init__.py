@@ -1,0 +1,1 @@
+"""What `tsfast bench`, `tsfast check` and the suites in benchmarks/ run. Internal to tsfast."""

@@ -1,0 +1,64 @@
+"""What is measured: an op, a shape and its settings."""
+
+from dataclasses import dataclass, field
+
+import torch
+
+_PATCHING = ("patch_len", "stride", "d_model", "dropout")
+_SETTINGS = {
+    "patch_embed": _PATCHING,
+    "revin_patch_embed": _PATCHING,
+    "patch_mixer": ("kernel_size",),
+    "step": (*_PATCHING, "kernel_size", "horizon"),
+}
+_SYMBOLS = {"patch_len": "P", "stride": "S", "d_model": "D", "kernel_size": "K", "horizon": "H"}
+
+
+@dataclass(frozen=True)
+class Case:
+    """`shape` is the input's. A case that is not `training` runs in eval mode without autograd."""
+
+    name: str = field(compare=False)
+    op: str
+    shape: tuple[int, int, int]
+    training: bool = True
+    patch_len: int = 16
+    stride: int = 8
+    d_model: int = 256
+    dropout: float = 0.0
+    kernel_size: int = 8
+    horizon: int = 96
+    transposed: bool = False
+    dtype: torch.dtype = torch.float32
+    device: str = "cpu"
+
+    def describe(self) -> str:
+        words = [str(list(self.shape)).replace(" ", "")]
+        for setting in _SETTINGS.get(self.op, ()):
+            if value := getattr(self, setting):
+                words.append(f"{_SYMBOLS.get(setting, 'p=')}{value}")
+        if self.transposed:
+            words.append("transposed")
+        if self.dtype != torch.float32:
+            words.append(str(self.dtype).removeprefix("torch."))
+        return " ".join(words)
+
+
+CASES = {
+    case.name: case
+    for case in (
+        Case("revin-eval", "revin_norm", (1024, 336, 7), training=False),
+        Case("revin", "revin_norm", (1024, 336, 7)),
+        Case("revin-wide", "revin_norm", (32, 336, 321)),
+        Case("revin-small", "revin_norm", (32, 336, 7)),
+        Case("denorm", "revin_denorm", (1024, 336, 7)),
+        Case("embed", "patch_embed", (128, 336, 7)),
+        Case("embed-dropout", "patch_embed", (128, 336, 7), dropout=0.2),
+        Case("revin-embed", "revin_patch_embed", (128, 336, 7)),
+        Case("mixer", "patch_mixer", (896, 42, 256)),
+        Case("mixer-eval", "patch_mixer", (896, 42, 256), training=False),
+        Case("masked-mse", "masked_mse", (32, 336, 321)),
+        Case("selective", "selective", (32, 336, 321)),
+        Case("step", "step", (128, 336, 7), dropout=0.2),
+    )
+}

@@ -1,0 +1,43 @@
+"""The least work that a case needs, and how fast this machine copies and multiplies."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.utils.flop_counter import FlopCounterMode
+
+from .passes import BOTH, FORWARD, leaves
+from .timing import interleaved_ms
+from .workloads import Workload
+
+
+def least_work(workload: Workload) -> dict[str, tuple[int, int]]:
+    """For each pass, the bytes of its inputs and outputs, and the flops of its products."""
+    module = workload.modules["eager"]
+    with FlopCounterMode(display=False) as counter, torch.no_grad():
+        output = module(*[_detached(value) for value in workload.inputs])
+    flops = counter.get_total_flops()
+    operands = [value for value in workload.inputs if isinstance(value, Tensor)]
+    moved = sum(tensor.nbytes for tensor in (*operands, *module.parameters(), output))
+    # Backward reads each leaf and writes its gradient. A product has two products as gradients.
+    moved_back = output.nbytes + 2 * sum(leaf.nbytes for leaf in leaves(workload, module).values())
+    return {FORWARD: (moved, flops), BOTH: (moved + moved_back, 3 * flops)}
+
+
+def _detached(value: object) -> object:
+    return value.detach() if isinstance(value, Tensor) else value
+
+
+def copy_call(moved_bytes: int, device: str) -> Callable[[], object]:
+    """A copy between existing tensors that reads and writes this many bytes in all."""
+    source = torch.ones(max(moved_bytes // 8, 1), device=device)
+    destination = torch.empty_like(source)
+    return lambda: destination.copy_(source)
+
+
+def matmul_gflops(device: str, seconds: float) -> float:
+    """The rate of a large float32 matrix product."""
+    size = 1024 if torch.device(device).type == "cpu" else 4096
+    left, right, product = torch.randn(3, size, size, device=device)
+    times = interleaved_ms({"mm": lambda: torch.mm(left, right, out=product)}, seconds, device)
+    return 2 * size**3 / times["mm"] / 1e6
