@@ -1,0 +1,139 @@
+"""Losses and metrics for forecasts.
+
+Each is a mean over the values that count, and 0 if none does. A mask is shaped like the target
+and is true where a value counts; what lies under false, NaN included, reaches neither the result
+nor the gradient. Half-precision inputs are scored in float32.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .functional._checks import full_mask
+
+__all__ = ["mae", "mape", "mase", "mse_mae", "pinball", "smape"]
+
+
+def mae(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Mean absolute error."""
+    prediction, target, counts = _zero_masked(prediction, target, mask)
+    return _mean((target - prediction).abs(), counts)
+
+
+def mse_mae(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Half the mean squared error plus half the mean absolute error: PatchMixer's loss."""
+    prediction, target, counts = _zero_masked(prediction, target, mask)
+    error = target - prediction
+    return _mean(error.square() + error.abs(), counts) / 2
+
+
+def pinball(
+    prediction: Tensor, target: Tensor, quantiles: Sequence[float], mask: Tensor | None = None
+) -> Tensor:
+    """Quantile loss of a `[B, Q, ...]` prediction for a `[B, ...]` target, averaged over Q too."""
+    _check_tensors(prediction=prediction, target=target)
+    if len(quantiles) == 0 or not all(0 < level < 1 for level in quantiles):
+        raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles}.")
+    expected = (*target.shape[:1], len(quantiles), *target.shape[1:])
+    if target.dim() == 0 or prediction.shape != expected:
+        raise ValueError(
+            f"For {len(quantiles)} quantiles and a target of shape {tuple(target.shape)}, the "
+            f"prediction must have shape {expected}, not {tuple(prediction.shape)}."
+        )
+    losses = []
+    for level, estimate in zip(quantiles, prediction.unbind(1), strict=True):
+        estimate, actual, counts = _zero_masked(estimate, target, mask)
+        error = actual - estimate
+        losses.append(_mean(torch.maximum(level * error, (level - 1) * error), counts))
+    return torch.stack(losses).mean()
+
+
+def mape(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Mean absolute percentage error, in percent. A target of 0 has none and does not count."""
+    prediction, target, counts = _zero_masked(prediction, target, mask)
+    return 100 * _mean(_ratio((target - prediction).abs(), target.abs()), counts & (target != 0))
+
+
+def smape(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Symmetric MAPE as in the M4 competition, from 0 to 200. Predicting 0 for 0 scores 0."""
+    prediction, target, counts = _zero_masked(prediction, target, mask)
+    return 200 * _mean(_ratio((target - prediction).abs(), target.abs() + prediction.abs()), counts)
+
+
+def mase(
+    prediction: Tensor,
+    target: Tensor,
+    history: Tensor,
+    period: int = 1,
+    mask: Tensor | None = None,
+    history_mask: Tensor | None = None,
+) -> Tensor:
+    """Mean absolute scaled error of a `[B, H, ...]` forecast that follows a `[B, L, ...]` history.
+
+    Each series' error is divided by its history's mean absolute change over `period` steps. A
+    series without such a change has no scale and does not count.
+    """
+    prediction, target, counts = _zero_masked(prediction, target, mask)
+    _check_tensors(history=history)
+    if (
+        min(target.dim(), history.dim()) < 2
+        or history.shape[0] != target.shape[0]
+        or history.shape[2:] != target.shape[2:]
+    ):
+        raise ValueError(
+            f"history {tuple(history.shape)} and target {tuple(target.shape)} must be "
+            "[B, L, ...] and [B, H, ...], alike in all but their length."
+        )
+    if not 0 < period < history.shape[1]:
+        raise ValueError(
+            f"period must be at least 1 and below the history's {history.shape[1]} steps, "
+            f"not {period}."
+        )
+    observed = _counts(history_mask, history)
+    pairs = observed[:, period:] & observed[:, :-period]
+    later, earlier, _ = _zero_masked(history[:, period:], history[:, :-period], pairs)
+    scale = _ratio((later - earlier).abs().sum(1, keepdim=True), pairs.sum(1, keepdim=True))
+    return _mean(_ratio((target - prediction).abs(), scale), counts & (scale != 0))
+
+
+def _check_tensors(**values: Tensor) -> None:
+    """Integers pass: demand is often counted."""
+    for name, value in values.items():
+        if not isinstance(value, Tensor):
+            raise TypeError(
+                f"{name} must be a tensor, not {type(value).__name__}: use torch.as_tensor."
+            )
+
+
+def _counts(mask: Tensor | None, values: Tensor) -> Tensor:
+    mask = full_mask(mask, values)
+    return values.new_ones((), dtype=torch.bool).expand(values.shape) if mask is None else mask
+
+
+def _zero_masked(
+    prediction: Tensor, target: Tensor, mask: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    _check_tensors(prediction=prediction, target=target)
+    if prediction.shape != target.shape:
+        raise ValueError(
+            f"prediction {tuple(prediction.shape)} and target {tuple(target.shape)} must have the "
+            "same shape: broadcasting would score the wrong pairs."
+        )
+    counts = _counts(mask, target)
+    dtype = torch.promote_types(torch.promote_types(prediction.dtype, target.dtype), torch.float32)
+    prediction, target = prediction.to(dtype), target.to(dtype)
+    if mask is None:
+        return prediction, target, counts
+    return prediction.where(counts, 0), target.where(counts, 0), counts
+
+
+def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """Gives 0 for a zero denominator, with a finite gradient; a NaN numerator stays NaN."""
+    defined = denominator != 0
+    return numerator * defined / denominator.where(defined, 1)
+
+
+def _mean(values: Tensor, counts: Tensor) -> Tensor:
+    """The values must already be 0 where they do not count."""
+    return values.sum() / counts.sum().clamp_min(1)

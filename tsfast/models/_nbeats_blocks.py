@@ -1,0 +1,79 @@
+"""The blocks of N-BEATS: a ReLU network whose outputs weight the rows of a basis."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..nn._hooks import has_hooks
+
+
+class Block(nn.Module):
+    """Maps a residual `[N, L]`, newest step first, to a backcast `[N, L]` and a forecast `[N, H]`.
+
+    The bases are `[coefficients, steps]`. Without them the block is generic: its coefficients are
+    the backcast and the forecast themselves.
+    """
+
+    backcast_basis: Tensor | None
+    forecast_basis: Tensor | None
+
+    def __init__(
+        self,
+        lookback: int,
+        horizon: int,
+        width: int,
+        layers: int,
+        bases: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(
+            nn.Linear(width if depth else lookback, width) for depth in range(layers)
+        )
+        # The order of the coefficients is that of the official checkpoints.
+        if bases is None:
+            count = lookback + horizon
+            self.backcast_rows, self.forecast_rows = slice(lookback), slice(lookback, count)
+        else:
+            count = 2 * len(bases[0])
+            self.forecast_rows, self.backcast_rows = slice(count // 2), slice(count // 2, count)
+        self.basis_parameters = nn.Linear(width, count)
+        for side, name in enumerate(("backcast_basis", "forecast_basis")):
+            basis = None if bases is None else bases[side].to(self.basis_parameters.weight)
+            self.register_buffer(name, basis, persistent=False)
+
+    def forward(self, residual: Tensor, backcast: bool = True) -> tuple[Tensor | None, Tensor]:
+        hidden = residual
+        for layer in self.layers:
+            hidden = layer(hidden).relu_()
+        head, rows = self.basis_parameters, self.forecast_rows
+        if not backcast and type(head) is nn.Linear and not has_hooks(head):
+            theta = F.linear(hidden, head.weight[rows], head.bias[rows])
+            return None, _expand(theta, self.forecast_basis)
+        theta = head(hidden)
+        return (
+            _expand(theta[:, self.backcast_rows], self.backcast_basis) if backcast else None,
+            _expand(theta[:, rows], self.forecast_basis),
+        )
+
+
+def trend_bases(lookback: int, horizon: int, degree: int) -> tuple[Tensor, Tensor]:
+    """Powers 0 to `degree` of a time that runs over [0, 1) in each window."""
+    powers = _count(degree + 1)[:, None]
+    return (_count(lookback) / lookback) ** powers, (_count(horizon) / horizon) ** powers
+
+
+def seasonality_bases(lookback: int, horizon: int) -> tuple[Tensor, Tensor]:
+    """Cosines, then sines, of the horizon's harmonics below the Nyquist frequency."""
+    frequencies = 2 * math.pi / horizon * _count((horizon + 1) // 2)[:, None]
+    backward, forward = -frequencies * _count(lookback), frequencies * _count(horizon)
+    return torch.cat([backward.cos(), backward.sin()]), torch.cat([forward.cos(), forward.sin()])
+
+
+def _count(stop: int) -> Tensor:
+    return torch.arange(stop, dtype=torch.float64, device="cpu")
+
+
+def _expand(theta: Tensor, basis: Tensor | None) -> Tensor:
+    return theta if basis is None else theta @ basis

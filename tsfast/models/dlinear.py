@@ -1,0 +1,62 @@
+"""DLinear (Zeng et al., arXiv 2205.13504)."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..functional._checks import check_positive
+from ._checks import check_window
+
+
+class DLinear(nn.Module):
+    """One linear map of a moving average plus one of the remainder: `[B, L, C] -> [B, H, C]`.
+
+    The variables share the maps unless `individual` is set. A masked value is replaced by the mean
+    of its series' other values.
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        lookback: int,
+        horizon: int,
+        kernel_size: int = 25,
+        individual: bool = False,
+    ) -> None:
+        super().__init__()
+        check_positive(
+            num_features=num_features, lookback=lookback, horizon=horizon, kernel_size=kernel_size
+        )
+        self.num_features, self.lookback, self.horizon = num_features, lookback, horizon
+        self.kernel_size = kernel_size
+        self.trend, self.remainder = (
+            _LinearPerVariable(num_features, lookback, horizon)
+            if individual
+            else nn.Linear(lookback, horizon)
+            for _ in range(2)
+        )
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        mask = check_window(x, mask, self.lookback, self.num_features)
+        if mask is not None:
+            # Dividing before the sum keeps half precision from overflowing.
+            shares = x.where(mask, 0) / mask.sum(1, keepdim=True).clamp_min(1)
+            x = x.where(mask, shares.sum(1, keepdim=True).to(x.dtype))
+        series = x.transpose(1, 2)
+        edges = (self.kernel_size - 1) // 2, self.kernel_size // 2
+        trend = F.avg_pool1d(F.pad(series, edges, mode="replicate"), self.kernel_size, stride=1)
+        return (self.trend(trend) + self.remainder(series - trend)).transpose(1, 2)
+
+
+class _LinearPerVariable(nn.Module):
+    def __init__(self, num_features: int, lookback: int, horizon: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.empty(num_features, horizon, lookback))
+        self.bias = nn.Parameter(torch.empty(num_features, horizon))
+        for parameter in self.parameters():
+            nn.init.uniform_(parameter, -1 / math.sqrt(lookback), 1 / math.sqrt(lookback))
+
+    def forward(self, series: Tensor) -> Tensor:
+        return torch.einsum("bcl,chl->bch", series, self.weight) + self.bias

@@ -1,0 +1,176 @@
+"""N-BEATS (Oreshkin et al., arXiv 1905.10437)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ..functional._checks import check_floating, check_positive, full_mask
+from ..nn import RevIN
+from ._checks import check_window
+from ._nbeats_blocks import Block, seasonality_bases, trend_bases
+
+T = TypeVar("T")
+
+
+class _Stack(NamedTuple):
+    blocks: int
+    width: int
+    share_weights: bool
+
+
+_PAPER_STACKS = {
+    "generic": _Stack(blocks=30, width=512, share_weights=False),
+    "trend": _Stack(blocks=3, width=256, share_weights=True),
+    "seasonality": _Stack(blocks=3, width=2048, share_weights=True),
+}
+
+
+class NBeats(nn.Module):
+    """Doubly residual stacks that forecast each variable on its own: `[B, L, C] -> [B, H, C]`.
+
+    With one variable it also maps `[B, L]` to `[B, H]`. `stacks` names each stack's basis:
+    `("generic",)` is the paper's generic model, `("trend", "seasonality")` its interpretable one.
+    `blocks`, `width` and `share_weights` take one value or one per stack, and default to the
+    paper's for that basis. `load_state_dict` accepts the official checkpoints.
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        lookback: int,
+        horizon: int,
+        stacks: Sequence[str] = ("generic",),
+        blocks: int | Sequence[int] | None = None,
+        width: int | Sequence[int] | None = None,
+        layers: int = 4,
+        degree: int = 2,
+        share_weights: bool | Sequence[bool] | None = None,
+        revin: bool = False,
+    ) -> None:
+        super().__init__()
+        check_positive(num_features=num_features, lookback=lookback, horizon=horizon, layers=layers)
+        if not isinstance(degree, int) or degree < 0:
+            raise ValueError(f"degree must be an integer of at least 0, not {degree!r}.")
+        stacks = [stacks] if isinstance(stacks, str) else list(stacks)
+        if not stacks or not all(kind in _PAPER_STACKS for kind in stacks):
+            raise ValueError(f"stacks must be one or more of {list(_PAPER_STACKS)}, not {stacks}.")
+        self.num_features, self.lookback, self.horizon = num_features, lookback, horizon
+        self.revin = RevIN(num_features) if revin else None
+
+        paper = [_PAPER_STACKS[kind] for kind in stacks]
+        settings = zip(
+            _per_stack("blocks", blocks, [stack.blocks for stack in paper]),
+            _per_stack("width", width, [stack.width for stack in paper]),
+            _per_stack("share_weights", share_weights, [stack.share_weights for stack in paper]),
+            strict=True,
+        )
+        bases = {
+            "trend": trend_bases(lookback, horizon, degree),
+            "seasonality": seasonality_bases(lookback, horizon),
+        }
+        self.blocks = nn.ModuleList()
+        self._stack_of_block: list[str] = []
+        for index, (count, units, shared) in enumerate(settings):
+            check_positive(blocks=count, width=units)
+            kind = stacks[index]
+            name = kind if stacks.count(kind) == 1 else f"{kind}_{stacks[: index + 1].count(kind)}"
+            distinct = [
+                Block(lookback, horizon, units, layers, bases.get(kind))
+                for _ in range(1 if shared else count)
+            ]
+            self.blocks.extend(distinct * count if shared else distinct)
+            self._stack_of_block += [name] * count
+        self.register_load_state_dict_pre_hook(_prepare_checkpoint)
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        """`mask`, shaped like `x`, is false at holes and at the padding before a short history."""
+        level, parts = self._run_stacks(x, mask)
+        forecast = sum(parts.values(), level)
+        if self.revin is not None:
+            forecast = self.revin(forecast, "denorm")
+        return forecast.squeeze(2) if x.dim() == 2 else forecast
+
+    def decompose(self, x: Tensor, mask: Tensor | None = None) -> dict[str, Tensor]:
+        """Parts that sum to the forecast: `"level"`, the last observed value, then each stack's.
+
+        A stack goes by its basis, numbered if that repeats: `"generic_1"`, `"generic_2"`.
+        """
+        level, parts = self._run_stacks(x, mask)
+        if self.revin is not None:
+            # Only the level takes RevIN's shift, or the sum would hold it once for each part.
+            stdev, weight = self.revin.stdev, self.revin.affine_weight
+            assert stdev is not None and weight is not None
+            scale = stdev / (weight + self.revin.eps**2)
+            level = self.revin(level, "denorm")
+            parts = {name: part * scale for name, part in parts.items()}
+        parts = {"level": level.repeat(1, self.horizon, 1), **parts}
+        return {name: part.squeeze(2) if x.dim() == 2 else part for name, part in parts.items()}
+
+    def _run_stacks(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, dict[str, Tensor]]:
+        """The level `[B, 1, C]` and each stack's forecast `[B, H, C]`, still normalised."""
+        check_floating("x", x)
+        if x.dim() == 2 and self.num_features == 1:
+            mask = full_mask(mask, x)
+            x, mask = x.unsqueeze(2), None if mask is None else mask.unsqueeze(2)
+        mask = check_window(x, mask, self.lookback, self.num_features)
+        if self.revin is not None:
+            x = self.revin(x, "norm", mask=mask)
+
+        residual = _newest_first(x)
+        observed = None if mask is None else _newest_first(mask)
+        if observed is None:
+            level = residual[:, :1]
+        else:
+            residual = residual.where(observed, 0)
+            level = residual.gather(1, observed.int().argmax(1, keepdim=True))
+
+        parts: dict[str, Tensor] = {}
+        for index, (name, block) in enumerate(zip(self._stack_of_block, self.blocks, strict=True)):
+            backcast, forecast = block(residual, backcast=index + 1 < len(self.blocks))
+            forecast = forecast.to(level.dtype)  # under autocast, sum in the input's precision
+            parts[name] = parts[name] + forecast if name in parts else forecast
+            if backcast is not None:
+                residual = residual - backcast
+                residual = residual if observed is None else residual.where(observed, 0)
+
+        def by_variable(rows: Tensor) -> Tensor:
+            return rows.unflatten(0, (x.shape[0], self.num_features)).transpose(1, 2)
+
+        return by_variable(level), {name: by_variable(part) for name, part in parts.items()}
+
+
+def _newest_first(window: Tensor) -> Tensor:
+    return window.transpose(1, 2).flatten(0, 1).flip(1)
+
+
+def _per_stack(name: str, value: T | Sequence[T] | None, defaults: list[T]) -> list[T]:
+    if value is None:
+        return defaults
+    if not isinstance(value, Sequence):
+        return [value] * len(defaults)
+    if len(value) != len(defaults):
+        raise ValueError(
+            f"{name} needs one value, or one for each of the {len(defaults)} stacks, not {value}."
+        )
+    return list(value)
+
+
+def _prepare_checkpoint(model: NBeats, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Drops the fixed bases that official checkpoints store, and refuses to merge unlike blocks."""
+    for key in [k for k in state if k.startswith(f"{prefix}blocks.") and ".basis_function." in k]:
+        del state[key]
+    first_key: dict[Tensor, str] = {}
+    for key, parameter in model.named_parameters(prefix.rstrip("."), remove_duplicate=False):
+        if key not in state:
+            continue
+        first = first_key.setdefault(parameter, key)
+        saved, other = state[key], state[first]
+        if first == key or saved.is_meta:
+            continue
+        if saved.shape != other.shape or not torch.allclose(saved, other, 0, 0, equal_nan=True):
+            raise RuntimeError(
+                f"the checkpoint's {first} and {key} differ, but this model shares them: "
+                "build it with the checkpoint's blocks and share_weights."
+            )
