@@ -17,7 +17,11 @@ Result = dict[str, Any]
 RIVALS = ("eager", "compile")
 
 
-def prepare(case: Case, compiled: bool, progress: Callable[[str], None]) -> Workload:
+def _quiet(stage: str) -> None:
+    """Shows no progress."""
+
+
+def prepare(case: Case, compiled: bool, progress: Callable[[str], None] = _quiet) -> Workload:
     """A workload whose rivals are compiled and whose values agree."""
     warnings.filterwarnings("ignore", "Using padding='same' with even kernel")
     workload = build(case)
@@ -31,7 +35,7 @@ def prepare(case: Case, compiled: bool, progress: Callable[[str], None]) -> Work
                 results(workload, workload.modules[name])
             except TorchDynamoException as error:
                 del workload.modules[name]
-                cause = str(error).strip().splitlines()[0]
+                cause = " ".join(str(error).strip().splitlines()[:2])
                 warnings.warn(f"torch.compile failed and is left out: {cause}", stacklevel=1)
     progress("checking values")
     check_values(workload)
@@ -43,7 +47,7 @@ def measure(
     *,
     compiled: bool = True,
     seconds: float = 1.0,
-    progress: Callable[[str], None] = lambda stage: None,
+    progress: Callable[[str], None] = _quiet,
 ) -> Result:
     """Each pass is timed for about `seconds`."""
     workload = prepare(case, compiled, progress)

@@ -1,16 +1,22 @@
 """Checks that the contenders compute the same thing."""
 
+import contextlib
 import copy
 import dataclasses
 import math
+import statistics
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
 
+from ..backends import use_backend
 from ..nn import PatchEmbed
+from . import rivals
 from .passes import forward, leaves, noise_like
 from .workloads import Workload
+
+_GRADIENT = "the gradient of "
 
 
 class MismatchError(ValueError):
@@ -22,17 +28,23 @@ def tolerance(dtype: torch.dtype) -> float:
     return math.sqrt(max(torch.finfo(dtype).eps, torch.finfo(torch.float32).eps))
 
 
+def _rms(tensor: Tensor) -> float:
+    return tensor.double().square().mean().sqrt().item()
+
+
 def largest_error(found: Mapping[str, Tensor], expected: Mapping[str, Tensor]) -> tuple[float, str]:
-    """The largest error, relative to the expected tensor's norm, and that tensor's name."""
+    """The largest error, relative to the expected tensor's size, and that tensor's name."""
+    sizes = {name: _rms(truth.cpu()) for name, truth in expected.items()}
+    # A parameter's gradient is a sum that can cancel, so its size is at least the median one's.
+    summed = [name for name in sizes if name.startswith(_GRADIENT) and not name.endswith("input")]
+    floor = statistics.median_low([sizes[name] for name in summed] or [0])
     errors = []
     for name, truth in expected.items():
         if found[name].shape != truth.shape:
             return math.inf, name
-        truth = truth.detach().cpu().double()
-        distance = (found[name].detach().cpu() - truth).norm()
-        # A result that cancels to 0 still has the rounding error of its terms, which are near 1.
-        error = distance / truth.norm().clamp(min=1e-2)
-        errors.append((error.nan_to_num(math.inf, math.inf).item(), name))
+        size = max(sizes[name], floor if name in summed else 0, 1e-12)
+        error = _rms(found[name].cpu().double() - truth.cpu().double()) / size
+        errors.append((math.inf if math.isnan(error) else error, name))
     return max(errors)
 
 
@@ -43,33 +55,43 @@ def results(workload: Workload, module: nn.Module) -> dict[str, Tensor]:
     if workload.case.training:
         wanted = leaves(workload, module)
         grads = torch.autograd.grad(output, list(wanted.values()), noise_like(output))
-        found.update(zip((f"the gradient of {name}" for name in wanted), grads, strict=True))
+        found.update(zip((_GRADIENT + name for name in wanted), grads, strict=True))
     return found
 
 
 def compare(workload: Workload, name: str, oracle: nn.Module) -> tuple[float, str]:
-    """`largest_error` of one contender against a stock module, which replays its dropout."""
+    """`largest_error` of one contender against a float32 copy of `oracle`, on the reference."""
     module, case = workload.modules[name], workload.case
-    tokens: list[Tensor] = []
-    hooks = [
-        part.register_forward_hook(lambda _, __, output: tokens.append(output.detach()))
-        for part in module.modules()
-        if isinstance(part, PatchEmbed) and case.training and case.dropout > 0
-    ]
-    found = results(workload, module)
-    for hook in hooks:
-        hook.remove()
     oracle = copy.deepcopy(oracle).float()
-    if tokens:
-        kept = tokens[0] != 0
-        if abs(1 - kept.sum().item() / kept.numel() - case.dropout) > 3 / math.sqrt(kept.numel()):
-            return math.inf, "the share of tokens dropped"
-        factors = kept / (1 - case.dropout) if case.dropout < 1 else kept
-        for part_name, part in oracle.named_modules():
-            if part_name.endswith("dropout"):
-                part.register_forward_hook(lambda _, inputs, __: inputs[0] * factors)
-    inputs = tuple(map(_in_float32, workload.inputs))
-    return largest_error(found, results(dataclasses.replace(workload, inputs=inputs), oracle))
+    tokens: list[Tensor] = []
+    with contextlib.ExitStack() as stack:
+        # By default, cuDNN rounds the operands of a float32 convolution to TF32.
+        stack.enter_context(torch.backends.cudnn.flags(enabled=True, allow_tf32=False))
+        for part in module.modules():
+            if isinstance(part, PatchEmbed) and part.training and part.dropout > 0:
+                hook = part.register_forward_hook(lambda *call: tokens.append(call[2].detach()))
+                stack.enter_context(hook)
+        found = results(workload, module)
+        if tokens:
+            kept = tokens[0] != 0
+            dropped = 1 - kept.sum().item() / kept.numel()
+            if abs(dropped - case.dropout) > 3 / math.sqrt(kept.numel()):  # 6 sigma or more.
+                return math.inf, "the share of tokens dropped"
+            _replace_dropout(oracle, kept / (1 - case.dropout))
+        widened = dataclasses.replace(workload, inputs=tuple(map(_in_float32, workload.inputs)))
+        with use_backend("reference"):
+            expected = results(widened, oracle)
+    if name == "tsfast":
+        state = module.state_dict()
+        found.update(state)
+        expected.update({key: value for key, value in oracle.state_dict().items() if key in state})
+    return largest_error(found, expected)
+
+
+def _replace_dropout(oracle: nn.Module, factors: Tensor) -> None:
+    for part in list(oracle.modules()):
+        if isinstance(part, (PatchEmbed, rivals.PatchEmbed)):
+            part.eval().register_forward_hook(lambda *call: call[2] * factors)
 
 
 def _in_float32(value: object) -> object:
@@ -85,10 +107,9 @@ def check_values(workload: Workload) -> None:
     """
     case = workload.case
     comparable = case.dtype.itemsize >= 4 and not (case.training and case.dropout > 0)
-    oracle = copy.deepcopy(workload.modules["eager"])
     for name in workload.modules:
         if name == "tsfast" or (comparable and name != "eager"):
-            error, where = compare(workload, name, oracle)
+            error, where = compare(workload, name, workload.modules["eager"])
             if error > tolerance(case.dtype):
                 raise MismatchError(
                     f"{case.name} {case.describe()}: {name} differs from eager PyTorch in {where} "

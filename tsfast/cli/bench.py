@@ -129,6 +129,10 @@ def run(args: argparse.Namespace) -> int:
                 progress = functools.partial(_show_progress, f"[{number}/{len(cases)}] {case.name}")
                 options = {"compiled": not args.no_compile, "seconds": args.seconds}
                 results.append(measure(case, **options, progress=progress))
+    except RuntimeError as error:
+        if isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+            raise ValueError(f"{case.name} does not fit in memory: use a smaller --shape") from None
+        raise
     finally:
         if results:  # An error or Ctrl-C does not cost the cases that had finished.
             print(f"\n{render(results)}")

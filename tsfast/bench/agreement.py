@@ -1,0 +1,64 @@
+"""Compares a fused back end with the reference on small, ragged cases."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import torch
+
+from .. import backends
+from ..nn import PatchEmbed, RevIN, SelectiveLoss
+from .cases import Case
+from .values import compare
+from .workloads import Workload, build
+
+_CASES = (
+    Case("RevIN norm", "revin_norm", (5, 101, 7)),
+    Case("RevIN norm, many variables", "revin_norm", (3, 37, 67)),
+    Case("RevIN denorm", "revin_denorm", (5, 101, 7)),
+    Case("PatchEmbed", "patch_embed", (5, 101, 7), d_model=40),
+    Case("RevIN + PatchEmbed, dropout", "revin_patch_embed", (5, 101, 7), d_model=40, dropout=0.2),
+    Case("mixer", "patch_mixer", (11, 42, 72)),
+    Case("mixer, short rows", "patch_mixer", (23, 64, 13), kernel_size=5),
+    Case("mixer, eval", "patch_mixer", (11, 42, 72), training=False),
+    Case("masked MSE", "masked_mse", (5, 101, 7)),
+    Case("selective loss", "selective", (5, 101, 7)),
+    Case("PatchMixer", "step", (5, 101, 7), d_model=40, dropout=0.2, horizon=24),
+)
+
+
+def cases(device: torch.device) -> Iterator[list[Case]]:
+    """For each case, its variants. The transposed one also takes the less common options."""
+    for case in _CASES:
+        case = dataclasses.replace(case, device=str(device))
+        yield [
+            case,
+            dataclasses.replace(case, transposed=True),
+            dataclasses.replace(case, dtype=torch.bfloat16),
+            dataclasses.replace(case, dtype=torch.float16),
+        ]
+
+
+def _turn_options_on(workload: Workload) -> None:
+    module, case, x = workload.modules["tsfast"], workload.case, workload.inputs[0]
+    for part in module.modules():
+        if isinstance(part, RevIN):
+            part.subtract_last, part.detach_stats = True, False
+        elif isinstance(part, SelectiveLoss):
+            part.residual = "absolute"
+    if case.op in ("revin_norm", "selective", "step"):
+        workload.inputs += (torch.rand(x.shape, device=x.device) > 0.2,)
+    elif case.op == "revin_denorm":
+        workload.inputs += (None, list(reversed(range(x.shape[2]))))
+    elif isinstance(module, PatchEmbed):
+        module.padding = (3, 5)
+        position = torch.randn(module.num_patches(x.shape[1]), case.d_model, device=x.device)
+        workload.inputs += (position,)
+
+
+def disagreement(case: Case, backend: str) -> tuple[float, str]:
+    """The largest relative error in the output, the gradients and the state, and where it is."""
+    with backends.use_backend(backend):
+        workload = build(case)
+        if case.transposed:
+            _turn_options_on(workload)
+        return compare(workload, "tsfast", workload.modules["tsfast"])
