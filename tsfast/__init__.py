@@ -1,18 +1,26 @@
 """Fused kernels that make PyTorch time-series models faster with no change to their results."""
 
-from . import functional, models
+from . import functional, losses, models
+from .adapters import Adapter, accelerate, explain, register_adapter, restore, unregister_adapter
 from .backends import BackendError, use_backend
 from .nn import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Adapter",
     "BackendError",
     "PatchEmbed",
     "PatchMixerLayer",
     "RevIN",
     "SelectiveLoss",
+    "accelerate",
+    "explain",
     "functional",
+    "losses",
     "models",
+    "register_adapter",
+    "restore",
+    "unregister_adapter",
     "use_backend",
 ]

@@ -1,0 +1,38 @@
+// tsfast._cpu: a submodule of primitives for each instruction set that this CPU has.
+#include <pybind11/pybind11.h>
+
+#include "common/caster.h"
+#include "cpu/primitives.h"
+#include "cpu/runtime.h"
+
+namespace py = pybind11;
+
+PYBIND11_MODULE(_cpu, module) {
+  tsfast::torch_names();
+
+  py::list instruction_sets;
+  const auto offer = [&](const char* instruction_set, const tsfast::Primitives& primitives) {
+    py::module_ submodule = module.def_submodule(instruction_set);
+    primitives.for_each([&](const char* name, auto function) {
+      submodule.def(name, function, py::call_guard<py::gil_scoped_release>());
+    });
+    instruction_sets.append(instruction_set);
+  };
+  offer("baseline", tsfast::baseline::primitives);
+#ifdef __x86_64__
+  // Every CPU with AVX2 and FMA also has F16C, which older compilers cannot ask about.
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    offer("avx2", tsfast::avx2::primitives);
+  }
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
+    offer("avx512", tsfast::avx512::primitives);
+  }
+#endif
+  module.attr("instruction_sets") = instruction_sets;
+
+  module.def("set_parallel_for", [](uintptr_t address) {
+    tsfast::set_parallel_for(reinterpret_cast<tsfast::ParallelFor>(address));
+  });
+  module.def("poison_workspaces", tsfast::poison_workspaces);
+}

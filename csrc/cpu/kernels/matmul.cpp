@@ -1,0 +1,102 @@
+#include "cpu/kernels/matmul.h"
+
+namespace tsfast::TSFAST_ISA {
+namespace {
+
+template <int kRows>
+TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows start, float* out,
+                                  int64_t out_pitch) {
+  Vec low[kRows] = {}, high[kRows] = {};
+  _Pragma("GCC unroll 2") for (int64_t k = 0; k < depth; ++k) {
+    const Vec right_low = load(right.data), right_high = load(right.data + kLanes);
+    TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
+      const Vec factor = splat(left.data[row * left.row_stride]);
+      low[row] += factor * right_low;
+      high[row] += factor * right_high;
+    }
+    left.data += left.column_stride;
+    right.data += right.pitch;
+  }
+  // Added last, so that a large running total does not absorb the small terms one by one.
+  if (start.data) {
+    TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
+      low[row] += load(start.data + row * start.pitch);
+      high[row] += load(start.data + row * start.pitch + kLanes);
+    }
+  }
+  TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
+    store(out + row * out_pitch, low[row]);
+    store(out + row * out_pitch + kLanes, high[row]);
+  }
+}
+
+template <int kLeft, int kRight>
+TSFAST_INLINE void dot_block(Rows left, Rows right, int64_t length, float* out, int64_t out_pitch) {
+  Vec sums[kLeft][kRight] = {};
+  for (int64_t k = 0; k < length; k += kLanes) {
+    Vec lefts[kLeft];
+    TSFAST_UNROLL for (int i = 0; i < kLeft; ++i) lefts[i] = load(left.data + i * left.pitch + k);
+    TSFAST_UNROLL for (int j = 0; j < kRight; ++j) {
+      const Vec other = load(right.data + j * right.pitch + k);
+      TSFAST_UNROLL for (int i = 0; i < kLeft; ++i) sums[i][j] += lefts[i] * other;
+    }
+  }
+  TSFAST_UNROLL for (int i = 0; i < kLeft; ++i) {
+    TSFAST_UNROLL for (int j = 0; j < kRight; ++j) out[i * out_pitch + j] += sum(sums[i][j]);
+  }
+}
+
+// The dot products of kLeft rows with all of `right`, kMostRight at a time.
+template <int kLeft, int kMostRight>
+void dot_strip(Rows left, Rows right, int64_t right_rows, int64_t length, float* out,
+               int64_t out_pitch) {
+  for (int64_t j = 0; j < right_rows; j += kMostRight) {
+    with_constant<kMostRight>(right_rows - j, [&](auto count) TSFAST_LAMBDA {
+      const Rows block{right.data + j * right.pitch, right.pitch};
+      dot_block<kLeft, count.value>(left, block, length, out + j, out_pitch);
+    });
+  }
+}
+
+}  // namespace
+
+void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
+              float* out, int64_t out_pitch) {
+  for (int64_t row = 0; row < rows;) {
+    // Fewer than four rows cannot keep the multipliers busy, so the last two blocks share evenly.
+    const int64_t remaining = rows - row;
+    const int64_t height = divide_up(remaining, divide_up(remaining, kBlockRows));
+    const Scalars strip{left.data + row * left.row_stride, left.row_stride, left.column_stride};
+    with_constant<kBlockRows>(height, [&](auto count) TSFAST_LAMBDA {
+      for (int64_t column = 0; column < columns; column += kBlockColumns) {
+        const float* first = start.data ? start.data + row * start.pitch + column : nullptr;
+        multiply_block<count.value>(strip, {right.data + column, right.pitch}, depth,
+                                    {first, start.pitch}, out + row * out_pitch + column,
+                                    out_pitch);
+      }
+    });
+    row += height;
+  }
+}
+
+void add_dot_products(Rows left, int64_t left_rows, Rows right, int64_t right_rows, int64_t length,
+                      float* out) {
+  constexpr int64_t kRightInCache = 24;
+  for (int64_t j = 0; j < right_rows; j += kRightInCache) {
+    const Rows group{right.data + j * right.pitch, right.pitch};
+    const int64_t count = smaller(kRightInCache, right_rows - j);
+    for (int64_t i = 0; i < left_rows;) {
+      const Rows strip{left.data + i * left.pitch, left.pitch};
+      float* sums = out + i * right_rows + j;
+      if (left_rows - i >= 3) {
+        dot_strip<3, 4>(strip, group, count, length, sums, right_rows);
+        i += 3;
+      } else {
+        dot_strip<1, 8>(strip, group, count, length, sums, right_rows);
+        i += 1;
+      }
+    }
+  }
+}
+
+}  // namespace tsfast::TSFAST_ISA

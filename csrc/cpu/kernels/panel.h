@@ -1,0 +1,128 @@
+// Per-variable sums and factors over [L, C] series, without wasting lanes when C is small.
+//
+// A panel is a dense [L, variables] array: one sample or, if time is the tensor's innermost
+// dimension, one series. Several steps are read as one row of whole vectors: 8 steps of 7 variables
+// are 7 vectors of 8. Lane j of every row then belongs to variable j % variables.
+#pragma once
+
+#include "cpu/kernels/region.h"
+
+namespace tsfast::TSFAST_ISA {
+
+struct Panels {
+  int64_t length, variables, per_sample, count, steps_per_row, width, size;
+
+  explicit Panels(const Tensor& x) : length(x.size[1]) {
+    variables = x.stride[1] == 1 && x.stride[2] > 1 ? 1 : x.size[2];
+    per_sample = x.size[2] / variables;
+    count = x.size[0] * per_sample;
+    size = length * variables;
+    // In a wide or short panel, one ragged vector a row costs less than spreading the factors.
+    steps_per_row = 1;
+    if (variables < 8 * kLanes) {
+      while (steps_per_row * variables % kLanes != 0 && steps_per_row * 4 <= length) {
+        steps_per_row *= 2;
+      }
+    }
+    width = steps_per_row * variables;
+  }
+
+  int64_t first_variable(int64_t panel) const { return panel % per_sample * variables; }
+  int64_t first_statistic(int64_t panel) const { return panel * variables; }
+
+  Region of(const Tensor& tensor, int64_t panel) const {
+    const int64_t offset =
+        panel / per_sample * tensor.stride[0] + first_variable(panel) * tensor.stride[2];
+    return {tensor, offset, length, tensor.stride[1], variables, tensor.stride[2]};
+  }
+};
+
+// A value for each variable of a panel, with room to repeat them across a row.
+class PerVariable : public Buffer<float> {
+ public:
+  explicit PerVariable(const Panels& panels) : Buffer(panels.width + kLanes, kZeroed) {}
+};
+
+// Sets `out` to value(place), where the places index the panel's variables, all across a row.
+template <typename Value>
+TSFAST_INLINE void spread(const Panels& panels, float* out, Value value) {
+  for_each_vector(panels.variables, [&](auto at) TSFAST_LAMBDA {
+    const Vec values = value(at);
+    for (int64_t step = 0; step < panels.steps_per_row; ++step) {
+      float* to = out + step * panels.variables + at.offset;
+      // A whole vector spills into the next step, which is harmless if that is written later.
+      at.offset == 0 ? store(to, values) : (at + step * panels.variables).set(out, values);
+    }
+  });
+}
+
+// kCount sums for each variable of a panel.
+template <int kCount>
+class Sums {
+ public:
+  explicit Sums(const Panels& panels)
+      : panels_(panels),
+        pitch_(round_up(panels.width, kLanes) + kLanes),
+        totals_(2 * kCount * pitch_) {}
+
+  // Visits every vector of the panel. `column(j)` is called for the vectors at lane j of their rows
+  // and returns what to do with each: visit(place, Vec* sums).
+  template <typename Column>
+  TSFAST_INLINE void sweep(Column column) {
+    const int64_t width = panels_.width, rows = panels_.size / width;
+    // Few enough streams for the prefetcher, unless the rows share cache lines anyway.
+    const int64_t block = width > 16 * kLanes ? 8 : 64;
+    if (kCount > 0) std::memset(totals_, 0, 2 * kCount * pitch_ * sizeof(float));
+    for (int64_t row = 0; row < rows; row += block) {
+      sweep_block(column, row * width, smaller(block, rows - row), width);
+    }
+    if (rows * width < panels_.size) {
+      sweep_block(column, rows * width, 1, panels_.size - rows * width);
+    }
+  }
+
+  // Sum number `which` of the variables at a place.
+  template <typename Place>
+  TSFAST_INLINE Vec get(int which, Place at) const {
+    const float* lanes = totals_ + 2 * which * pitch_ + at.offset;
+    Vec total = load(lanes);
+    for (int64_t step = 1; step < panels_.steps_per_row; ++step) {
+      total += load(lanes + step * panels_.variables);
+    }
+    return total;
+  }
+
+ private:
+  template <typename Column>
+  TSFAST_INLINE void sweep_block(Column column, int64_t first, int64_t rows, int64_t lanes) {
+    const int64_t width = panels_.width;
+    for_each_vector(lanes, [&](auto top) TSFAST_LAMBDA {
+      const auto visit = column(top.offset);
+      Vec even[kCount + 1] = {}, odd[kCount + 1] = {};  // Two chains hide the adder's latency.
+      auto at = top + first;
+      for (int64_t pair = rows / 2; pair > 0; --pair, at.offset += 2 * width) {
+        visit(at, even);
+        visit(at + width, odd);
+      }
+      if (rows % 2) visit(at, even);
+      TSFAST_UNROLL for (int which = 0; which < kCount; ++which) {
+        add(which, top.offset, only_where(top.inside(), even[which] + odd[which]));
+      }
+    });
+  }
+
+  // Kahan's summation, so that the error does not grow with the length.
+  TSFAST_INLINE void add(int which, int64_t lane, Vec term) {
+    float* total = totals_ + 2 * which * pitch_ + lane;
+    const Vec before = load(total), corrected = term - load(total + pitch_);
+    const Vec after = before + corrected;
+    store(total, after);
+    store(total + pitch_, only_where(abs(after) < __builtin_inff(), (after - before) - corrected));
+  }
+
+  const Panels& panels_;
+  int64_t pitch_;
+  Buffer<float> totals_;
+};
+
+}  // namespace tsfast::TSFAST_ISA

@@ -1,0 +1,104 @@
+// Scratch memory, and a division of work whose sums do not depend on the number of threads.
+#pragma once
+
+#include "cpu/kernels/simd.h"
+#include "cpu/runtime.h"
+
+namespace tsfast::TSFAST_ISA {
+
+constexpr bool kZeroed = true;
+
+template <typename T = float>
+class Buffer {
+ public:
+  explicit Buffer(int64_t count, bool zeroed = false)
+      : data_(static_cast<T*>(allocate(count, sizeof(T), zeroed))) {}
+  Buffer(const Buffer&) = delete;
+  Buffer& operator=(const Buffer&) = delete;
+  ~Buffer() { release(data_); }
+
+  operator T*() const { return data_; }
+
+ private:
+  T* data_;
+};
+
+// Items in consecutive chunks. The chunks follow from the shape alone, and each keeps its own
+// partial sums, so a reduction adds in the same order however the threads share them out.
+struct Split {
+  int64_t items, chunks;
+
+  // `cost` is about the elements that an item touches; `partials`, the sums that a chunk keeps.
+  Split(int64_t items, int64_t cost, int64_t partials = 1) : items(items) {
+    constexpr int64_t kWorthAThread = 1 << 14, kMostChunks = 64, kMostPartials = 1 << 24;
+    const int64_t by_work = items / divide_up(kWorthAThread, cost);
+    chunks = larger(1, smaller(by_work, smaller(kMostChunks, kMostPartials / partials)));
+    // An even count divides between two threads, and between more nearly so.
+    if (chunks > 2) chunks -= chunks % 2;
+  }
+};
+
+// One thread's chunks.
+struct Share {
+  const Split& split;
+  int64_t begin, end;
+
+  template <typename Body>
+  TSFAST_INLINE void for_each(Body body) const {
+    for (int64_t chunk = begin; chunk < end; ++chunk) {
+      const int64_t stop = split.items * (chunk + 1) / split.chunks;
+      for (int64_t item = split.items * chunk / split.chunks; item < stop; ++item) {
+        body(item, chunk);
+      }
+    }
+  }
+};
+
+// Calls body(share) once on each thread, which is the place to set up scratch memory.
+template <typename Body>
+void parallel(const Split& split, Body body) {
+  auto run = [&](int64_t begin, int64_t end) { body(Share{split, begin, end}); };
+  run_in_parallel(
+      split.chunks,
+      [](int64_t begin, int64_t end, void* context) {
+        (*static_cast<decltype(run)*>(context))(begin, end);
+      },
+      &run);
+}
+
+// `count` accumulators for each chunk, starting at 0.
+template <typename T>
+class Partials {
+ public:
+  Partials(const Split& split, int64_t count)
+      : chunks_(split.chunks),
+        count_(count),
+        pitch_(round_up(count, 16)),  // Threads must not share a cache line.
+        values_(chunks_ * pitch_, kZeroed) {}
+
+  T* of(int64_t chunk) const { return values_ + chunk * pitch_; }
+
+  // Adds the chunks up, by pairs, into the first one's accumulators. Call it once.
+  const T* total() const {
+    for (int64_t gap = 1; gap < chunks_; gap *= 2) {
+      for (int64_t chunk = 0; chunk + gap < chunks_; chunk += 2 * gap) {
+        add(of(chunk), of(chunk + gap));
+      }
+    }
+    return of(0);
+  }
+
+ private:
+  template <typename U>
+  void add(U* to, const U* from) const {
+    for (int64_t i = 0; i < count_; ++i) to[i] += from[i];
+  }
+  void add(float* to, const float* from) const {
+    for (int64_t i = 0; i < count_; i += kLanes) store(to + i, load(to + i) + load(from + i));
+  }
+
+  int64_t chunks_, count_, pitch_;
+  Buffer<T> values_;
+};
+
+}  // namespace tsfast::TSFAST_ISA

@@ -1,0 +1,161 @@
+// The mixer's forward pass. Each norm that uses the batch's statistics costs one more pass:
+//   1. the statistics of gelu(depthwise(x));
+//   2. h, recomputed; z = pointwise(h), stored; the statistics of gelu(z);
+//   3. y = norm2(gelu(z)).
+#include "cpu/kernels/matmul.h"
+#include "cpu/kernels/mixer_tile.h"
+#include "cpu/primitives.h"
+
+namespace tsfast::TSFAST_ISA {
+namespace {
+
+struct Moments {
+  double count, mean, squares;  // `squares` sums the squared deviations from `mean`.
+
+  // Chan's merge.
+  void operator+=(const Moments& other) {
+    const double shift = other.mean - mean, share = other.count / (count + other.count);
+    squares += other.squares + shift * shift * count * share;
+    mean += shift * share;
+    count += other.count;
+  }
+};
+
+// The moments of gelu(input(column)) over a row. `scratch` is one row.
+template <typename Input>
+TSFAST_INLINE Moments gelu_moments(const Tile& tile, float* scratch, Input input) {
+  Vec total{};
+  tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
+    const Pack value = tile.masked(j, Gelu(input(j)).value());
+    store(scratch + j, value);
+    total += fold(value);
+  });
+  const double count = tile.elements();
+  const float rough_mean = sum(total) / count;
+  Pack deviations = splat_pack(0), squares = splat_pack(0);
+  tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
+    const Pack deviation = tile.masked(j, load_pack(scratch + j) - rough_mean);
+    deviations = deviations + deviation;
+    squares = deviation * deviation + squares;
+  });
+  const double correction = sum(fold(deviations)) / count;
+  return {count, rough_mean + correction, sum(fold(squares)) - count * correction * correction};
+}
+
+void write_statistics(const Partials<Moments>& partials, Out stats) {
+  const Moments* total = partials.total();
+  const int64_t channels = stats.size[1];
+  for (int64_t c = 0; c < channels; ++c) {
+    stats.as()[c] = total[c].mean;
+    stats.as()[channels + c] = total[c].squares < 0 ? 0 : total[c].squares / total[c].count;
+  }
+}
+
+// row = norm(gelu(row)).
+void activate(const Tile& tile, ChannelNorm norm, float* row) {
+  const float scale = norm.inverse_stdev * norm.gamma;
+  tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
+    store(row + j, (Gelu(load_pack(row + j)).value() - norm.mean) * scale + norm.beta);
+  });
+}
+
+}  // namespace
+
+void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1, In beta1,
+                         In pointwise_weight, In pointwise_bias, In gamma2, In beta2, In frozen1,
+                         In frozen2, double eps1, double eps2, Out y, Out z, Out batch1,
+                         Out batch2) {
+  const Tiling tiling(x, depthwise_weight.size[2]);
+  const int64_t dim = x.size[1], out = y.size[1], pitch = tiling.pitch;
+  const Split split(tiling.tiles, 8 * (dim + out) * pitch);
+  prefer_huge_pages(y);
+  prefer_huge_pages(z);
+
+  if (batch1) {
+    const Partials<Moments> partials(split, dim);
+    parallel(split, [&](Share share) {
+      Tile tile(tiling);
+      const TileRows input(tiling, 1), scratch(tiling, 1);
+      share.for_each([&](int64_t index, int64_t chunk) {
+        tile.move_to(index);
+        for (int64_t c = 0; c < dim; ++c) {
+          const Depthwise depthwise(tiling, depthwise_weight, depthwise_bias, c);
+          const float* row = input[0];
+          tile.get(x, c, input[0]);
+          tile.prefetch(x, c);
+          partials.of(chunk)[c] += gelu_moments(
+              tile, scratch[0], [&](int64_t j) TSFAST_LAMBDA { return depthwise.at(row + j); });
+        }
+      });
+    });
+    write_statistics(partials, batch1);
+  }
+
+  const Norms norms1(batch1 ? batch1 : frozen1, gamma1, beta1, eps1);
+  const Norms frozen_norms2(frozen2 ? frozen2 : Tensor{nullptr, DType::kFloat32, {2, 0}}, gamma2,
+                            beta2, eps2);
+  const Partials<Moments> partials(split, out);
+  parallel(split, [&](Share share) {
+    Tile tile(tiling);
+    const TileRows input(tiling, 1), scratch(tiling, 1), h(tiling, dim), mixed(tiling, kBlockRows);
+    share.for_each([&](int64_t index, int64_t chunk) {
+      tile.move_to(index);
+      for (int64_t c = 0; c < dim; ++c) {
+        const Depthwise depthwise(tiling, depthwise_weight, depthwise_bias, c);
+        const ChannelNorm norm = norms1[c];
+        const float scale = norm.inverse_stdev * norm.gamma;
+        float *row = input[0], *to = h[c];
+        tile.get(x, c, row);
+        tile.prefetch(x, c);
+        tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
+          const Pack branch = (Gelu(depthwise.at(row + j)).value() - norm.mean) * scale + norm.beta;
+          store(to + j, load_pack(row + j) + branch);
+        });
+      }
+      for (int64_t first = 0; first < out; first += kBlockRows) {
+        const int64_t count = smaller(kBlockRows, out - first);
+        multiply({pointwise_weight.as() + first * dim, dim, 1}, {h[0], pitch}, count, dim,
+                 tile.columns(), {}, mixed[0], pitch);
+        for (int64_t c = first; c < first + count; ++c) {
+          float* row = mixed[c - first];
+          const float bias = pointwise_bias.as()[c];
+          tile.for_each_pack([&](int64_t j)
+                                 TSFAST_LAMBDA { store(row + j, load_pack(row + j) + bias); });
+          if (z) {
+            tile.put(z, c, row);
+            tile.prefetch(z, c);
+            if (z.dtype != DType::kFloat32) tile.get(z, c, row);
+          }
+          if (batch2) {
+            partials.of(chunk)[c] += gelu_moments(
+                tile, scratch[0], [&](int64_t j) TSFAST_LAMBDA { return load_pack(row + j); });
+          } else {
+            tile.prefetch(y, c);
+            activate(tile, frozen_norms2[c], row);
+            tile.put(y, c, row);
+          }
+        }
+      }
+    });
+  });
+  if (!batch2) return;
+
+  write_statistics(partials, batch2);
+  const Norms norms2(batch2, gamma2, beta2, eps2);
+  parallel(split, [&](Share share) {
+    Tile tile(tiling);
+    const TileRows scratch(tiling, 1);
+    share.for_each([&](int64_t index, int64_t) {
+      tile.move_to(index);
+      for (int64_t c = 0; c < out; ++c) {
+        tile.get(z, c, scratch[0]);
+        tile.prefetch(z, c);
+        tile.prefetch(y, c);
+        activate(tile, norms2[c], scratch[0]);
+        tile.put(y, c, scratch[0]);
+      }
+    });
+  });
+}
+
+}  // namespace tsfast::TSFAST_ISA

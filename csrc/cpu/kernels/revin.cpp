@@ -1,0 +1,287 @@
+// RevIN. A panel stays in cache while it is summed, centred and scaled, so memory is read once.
+#include "cpu/kernels/panel.h"
+#include "cpu/primitives.h"
+
+namespace tsfast::TSFAST_ISA {
+namespace {
+
+struct NoMask {
+  template <typename Place>
+  TSFAST_INLINE Vec only(Place, Vec value) const {
+    return value;
+  }
+  TSFAST_INLINE bool holds(int64_t) const { return true; }
+};
+
+struct Mask {
+  const float* flags;
+  template <typename Place>
+  TSFAST_INLINE Vec only(Place at, Vec value) const {
+    return only_where(at.get(flags) != 0, value);
+  }
+  TSFAST_INLINE bool holds(int64_t element) const { return flags[element] != 0; }
+};
+
+template <typename Body>
+TSFAST_INLINE void with_mask(const float* flags, Body body) {
+  flags ? body(Mask{flags}) : body(NoMask{});
+}
+
+// The values of an optional tensor, from element `first` on.
+template <typename Place>
+TSFAST_INLINE Vec get_or(In tensor, int64_t first, Place at, float otherwise) {
+  return tensor ? at.get(tensor.as() + first) : splat(otherwise);
+}
+
+// One thread's panel arithmetic. The callers set center, scale and shift with `spread`.
+struct Workspace {
+  const Panels& panels;
+  Stage x{panels.size}, mask{panels.size}, grad{panels.size}, out{panels.size};
+  PerVariable center{panels}, scale{panels}, shift{panels}, count{panels};
+  Sums<0> none{panels};
+  Sums<1> one{panels};
+  Sums<2> two{panels};
+
+  // The number of valid steps, but at least 1.
+  void count_valid(NoMask) {
+    for_each_vector(panels.variables, [&](auto at) { at.set(count, splat(panels.length)); });
+  }
+  void count_valid(Mask valid) {
+    total(valid.flags, NoMask{});
+    for_each_vector(panels.variables, [&](auto at) { at.set(count, at_least(one.get(0, at), 1)); });
+  }
+
+  // -1 if there is none.
+  template <typename Valid>
+  int64_t last_valid(Valid valid, int64_t variable) const {
+    int64_t element = panels.size - panels.variables + variable;
+    while (element >= 0 && !valid.holds(element)) element -= panels.variables;
+    return larger(element, -1);
+  }
+
+  // one = the sum of the valid values.
+  template <typename Valid>
+  void total(const float* values, Valid valid) {
+    one.sweep([=](int64_t) TSFAST_LAMBDA {
+      return [=](auto at, Vec* sums) TSFAST_LAMBDA { sums[0] += valid.only(at, at.get(values)); };
+    });
+  }
+
+  // two = the sums of (value - center) and of its square.
+  template <typename Valid>
+  void deviations(const float* values, Valid valid) {
+    two.sweep([&](int64_t j) TSFAST_LAMBDA {
+      return [=, middle = load(center + j)](auto at, Vec* sums) TSFAST_LAMBDA {
+        const Vec deviation = valid.only(at, at.get(values) - middle);
+        sums[0] += deviation;
+        sums[1] += deviation * deviation;
+      };
+    });
+  }
+
+  // result = (value - center) * scale + shift.
+  template <typename Valid>
+  void transform(const float* values, Valid valid, float* result) {
+    none.sweep([&](int64_t j) TSFAST_LAMBDA {
+      const Vec middle = load(center + j), factor = load(scale + j), offset = load(shift + j);
+      return [=](auto at, Vec*) TSFAST_LAMBDA {
+        at.set(result, valid.only(at, at.get(values) - middle) * factor + offset);
+      };
+    });
+  }
+
+  // The way back through `transform`: result = grad * scale, if it is wanted, and
+  // two = the sums of grad and of grad * (value - center).
+  template <typename Valid>
+  void transform_gradient(const float* values, const float* grads, Valid valid, float* result) {
+    two.sweep([&](int64_t j) TSFAST_LAMBDA {
+      const Vec middle = load(center + j), factor = load(scale + j);
+      return [=](auto at, Vec* sums) TSFAST_LAMBDA {
+        const Vec g = at.get(grads);
+        sums[0] += valid.only(at, g);
+        sums[1] += valid.only(at, g * (at.get(values) - middle));
+        if (result) at.set(result, valid.only(at, g * factor));
+      };
+    });
+  }
+
+  // result += (value - center) * scale + shift, at the valid places.
+  template <typename Valid>
+  void add_transform(const float* values, Valid valid, float* result) {
+    none.sweep([&](int64_t j) TSFAST_LAMBDA {
+      const Vec middle = load(center + j), factor = load(scale + j), offset = load(shift + j);
+      return [=](auto at, Vec*) TSFAST_LAMBDA {
+        const Vec term = (at.get(values) - middle) * factor + offset;
+        at.set(result, at.get(result) + valid.only(at, term));
+      };
+    });
+  }
+};
+
+// The gradients of the weight and the bias, summed over the batch.
+class AffineGradients {
+ public:
+  AffineGradients(const Split& split, int64_t variables)
+      : variables_(variables), sums_(split, 2 * variables) {}
+
+  template <typename Place>
+  TSFAST_INLINE void add(int64_t chunk, Place at, Vec dweight, Vec dbias) const {
+    double* sums = sums_.of(chunk) + at.offset;
+    for (int lane = 0; lane < at.count; ++lane) {
+      sums[lane] += dweight[lane];
+      sums[variables_ + lane] += dbias[lane];
+    }
+  }
+
+  void write(Out dweight, Out dbias) const {
+    const double* total = sums_.total();
+    for (int64_t variable = 0; variable < variables_; ++variable) {
+      dweight.as()[variable] = total[variable];
+      dbias.as()[variable] = total[variables_ + variable];
+    }
+  }
+
+ private:
+  int64_t variables_;
+  Partials<double> sums_;
+};
+
+}  // namespace
+
+void revin_norm_forward(In x, In weight, In bias, In mask, double eps, Out y, Out mean, Out stdev,
+                        Out last) {
+  const Panels panels(x);
+  prefer_huge_pages(y);
+  parallel(Split(panels.count, panels.size), [&](Share share) {
+    Workspace w{panels};
+    share.for_each([&](int64_t panel, int64_t) {
+      const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
+      const float* values = w.x.input(panels.of(x, panel));
+      with_mask(w.mask.input(panels.of(mask, panel)), [&](auto valid) {
+        w.count_valid(valid);
+        w.total(values, valid);
+        spread(panels, w.center, [&](auto at) { return w.one.get(0, at) / at.get(w.count); });
+        // The deviations' own mean recovers what the first sum lost under a large level.
+        w.deviations(values, valid);
+        for_each_vector(panels.variables, [&](auto at) {
+          const Vec count = at.get(w.count), correction = w.two.get(0, at) / count;
+          const Vec variance = at_least(w.two.get(1, at) / count - correction * correction, 0);
+          at.set(mean.as() + series, at.get(w.center) + correction);
+          at.set(stdev.as() + series, sqrt(variance + static_cast<float>(eps)));
+        });
+        for (int64_t i = 0; last && i < panels.variables; ++i) {
+          const int64_t element = w.last_valid(valid, i);
+          last.as()[series + i] = element < 0 ? 0 : values[element];
+        }
+        if (!y) return;
+        spread(panels, w.center,
+               [&](auto at) { return at.get((last ? last : mean).as() + series); });
+        spread(panels, w.scale, [&](auto at) {
+          return get_or(weight, variable, at, 1) / at.get(stdev.as() + series);
+        });
+        spread(panels, w.shift, [&](auto at) { return get_or(bias, variable, at, 0); });
+        w.transform(values, valid, w.out.output(panels.of(y, panel)));
+        w.out.commit(panels.of(y, panel));
+      });
+    });
+  });
+}
+
+void revin_norm_backward(In x, In weight, In mask, In mean, In stdev, In last, In dy, In dmean,
+                         In dstdev, In dlast, bool attached, Out dx, Out dweight, Out dbias) {
+  const Panels panels(x);
+  const Split split(panels.count, panels.size, 2 * x.size[2]);
+  const AffineGradients affine(split, x.size[2]);
+  prefer_huge_pages(dx);
+  parallel(split, [&](Share share) {
+    Workspace w{panels};
+    const PerVariable dcenter(panels), dspread(panels);
+    share.for_each([&](int64_t panel, int64_t chunk) {
+      const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
+      const float *values = w.x.input(panels.of(x, panel)), *stdevs = stdev.as() + series;
+      const float* grads = w.grad.input(panels.of(dy, panel));
+      float* result = w.out.output(panels.of(dx, panel));
+      with_mask(w.mask.input(panels.of(mask, panel)), [&](auto valid) {
+        spread(panels, w.center,
+               [&](auto at) { return at.get((last ? last : mean).as() + series); });
+        spread(panels, w.scale,
+               [&](auto at) { return get_or(weight, variable, at, 1) / at.get(stdevs); });
+        w.transform_gradient(values, grads, valid, result);
+        if (mask) w.total(grads, NoMask{});  // A masked place still receives the bias.
+        for_each_vector(panels.variables, [&](auto at) {
+          const Vec plain = w.two.get(0, at), weighted = w.two.get(1, at) / at.get(stdevs);
+          affine.add(chunk, at + variable, weighted, mask ? w.one.get(0, at) : plain);
+          store(dcenter + at.offset, -plain * at.get(w.scale));
+          store(dspread + at.offset, get_or(dstdev, series, at, 0) - weighted * at.get(w.scale));
+        });
+        if (!dx) return;
+        if (attached) {
+          w.count_valid(valid);
+          spread(panels, w.center, [&](auto at) { return at.get(mean.as() + series); });
+          spread(panels, w.scale,
+                 [&](auto at) { return at.get(dspread) / at.get(stdevs) / at.get(w.count); });
+          spread(panels, w.shift, [&](auto at) {
+            const Vec through_center = last ? Vec{} : at.get(dcenter);
+            return (get_or(dmean, series, at, 0) + through_center) / at.get(w.count);
+          });
+          w.add_transform(values, valid, result);
+        }
+        for (int64_t i = 0; last && i < panels.variables; ++i) {
+          const int64_t element = w.last_valid(valid, i);
+          if (element >= 0) result[element] += dcenter[i] + (dlast ? dlast.as()[series + i] : 0);
+        }
+        w.out.commit(panels.of(dx, panel));
+      });
+    });
+  });
+  affine.write(dweight, dbias);
+}
+
+void revin_denorm_forward(In y, In center, In stdev, In weight, In bias, double eps, Out out) {
+  const Panels panels(y);
+  const float guard = weight ? eps * eps : 0;
+  prefer_huge_pages(out);
+  parallel(Split(panels.count, panels.size), [&](Share share) {
+    Workspace w{panels};
+    share.for_each([&](int64_t panel, int64_t) {
+      const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
+      spread(panels, w.center, [&](auto at) { return get_or(bias, variable, at, 0); });
+      spread(panels, w.scale, [&](auto at) {
+        return at.get(stdev.as() + series) / (get_or(weight, variable, at, 1) + guard);
+      });
+      spread(panels, w.shift, [&](auto at) { return at.get(center.as() + series); });
+      w.transform(w.x.input(panels.of(y, panel)), NoMask{}, w.out.output(panels.of(out, panel)));
+      w.out.commit(panels.of(out, panel));
+    });
+  });
+}
+
+void revin_denorm_backward(In y, In stdev, In weight, In bias, In dout, double eps, Out dy,
+                           Out dcenter, Out dstdev, Out dweight, Out dbias) {
+  const Panels panels(y);
+  const Split split(panels.count, panels.size, 2 * y.size[2]);
+  const AffineGradients affine(split, y.size[2]);
+  const float guard = weight ? eps * eps : 0;
+  prefer_huge_pages(dy);
+  parallel(split, [&](Share share) {
+    Workspace w{panels};
+    share.for_each([&](int64_t panel, int64_t chunk) {
+      const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
+      const auto divisor = [&](auto at) { return get_or(weight, variable, at, 1) + guard; };
+      spread(panels, w.center, [&](auto at) { return get_or(bias, variable, at, 0); });
+      spread(panels, w.scale, [&](auto at) { return at.get(stdev.as() + series) / divisor(at); });
+      w.transform_gradient(w.x.input(panels.of(y, panel)), w.grad.input(panels.of(dout, panel)),
+                           NoMask{}, w.out.output(panels.of(dy, panel)));
+      w.out.commit(panels.of(dy, panel));
+      for_each_vector(panels.variables, [&](auto at) {
+        const Vec plain = w.two.get(0, at), weighted = w.two.get(1, at) / divisor(at);
+        at.set(dcenter.as() + series, plain);
+        at.set(dstdev.as() + series, weighted);
+        affine.add(chunk, at + variable, -weighted * at.get(w.scale), -plain * at.get(w.scale));
+      });
+    });
+  });
+  affine.write(dweight, dbias);
+}
+
+}  // namespace tsfast::TSFAST_ISA

@@ -1,0 +1,161 @@
+// A small vector type over the GCC and Clang vector extensions.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+#include "common/tensor.h"
+
+// The tests override the width to run the 16-lane logic on a CPU without AVX-512.
+#ifndef TSFAST_LANES
+#if defined(__AVX512F__)
+#define TSFAST_LANES 16
+#elif defined(__AVX2__)
+#define TSFAST_LANES 8
+#else
+#define TSFAST_LANES 4
+#endif
+#endif
+
+#define TSFAST_NATIVE_AVX512 (__AVX512F__ && TSFAST_LANES == 16)
+#define TSFAST_NATIVE_AVX2 (__AVX2__ && TSFAST_LANES == 8)
+#define TSFAST_UNROLL _Pragma("GCC unroll 16")
+#define TSFAST_LAMBDA __attribute__((always_inline))
+
+namespace tsfast::TSFAST_ISA {
+
+constexpr int kLanes = TSFAST_LANES;
+
+using Vec = float __attribute__((vector_size(4 * kLanes)));
+using Ints = int32_t __attribute__((vector_size(4 * kLanes)));  // A comparison gives 0 or -1.
+using Bits = uint32_t __attribute__((vector_size(4 * kLanes)));
+
+TSFAST_INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
+TSFAST_INLINE int64_t larger(int64_t a, int64_t b) { return a > b ? a : b; }
+TSFAST_INLINE int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
+TSFAST_INLINE int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * b; }
+
+TSFAST_INLINE Vec splat(float value) { return value - Vec{}; }
+
+TSFAST_INLINE Ints lane_numbers() {
+  Ints numbers{};
+  TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = lane;
+  return numbers;
+}
+
+// Unlike memcpy, these tell the compiler that only floats can change.
+using UnalignedVec __attribute__((aligned(1))) = Vec;
+TSFAST_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
+TSFAST_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
+
+// Touches only the first `count` lanes' memory. The other lanes load as 0.
+TSFAST_INLINE Vec load(const float* from, int count) {
+#if TSFAST_NATIVE_AVX512
+  return _mm512_maskz_loadu_ps((1u << count) - 1, from);
+#elif TSFAST_NATIVE_AVX2
+  return _mm256_maskload_ps(from, (__m256i)(lane_numbers() < count));
+#else
+  Vec value{};
+  TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
+    if (lane < count) value[lane] = from[lane];
+  }
+  return value;
+#endif
+}
+
+TSFAST_INLINE void store(float* to, Vec value, int count) {
+#if TSFAST_NATIVE_AVX512
+  _mm512_mask_storeu_ps(to, (1u << count) - 1, value);
+#else  // AVX2's masked store is slower than this on AMD.
+  TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
+    if (lane < count) to[lane] = value[lane];
+  }
+#endif
+}
+
+// Unlike a product with 0 or 1, this also clears a NaN.
+TSFAST_INLINE Vec only_where(Ints condition, Vec value) { return (Vec)(condition & (Ints)value); }
+
+TSFAST_INLINE Vec abs(Vec value) { return (Vec)((Ints)value & 0x7FFFFFFF); }
+
+// Both keep a NaN.
+TSFAST_INLINE Vec at_most(Vec value, float limit) {
+#if TSFAST_NATIVE_AVX2
+  return _mm256_min_ps(splat(limit), value);
+#else
+  return value > limit ? splat(limit) : value;
+#endif
+}
+TSFAST_INLINE Vec at_least(Vec value, float limit) {
+#if TSFAST_NATIVE_AVX2
+  return _mm256_max_ps(splat(limit), value);
+#else
+  return value < limit ? splat(limit) : value;
+#endif
+}
+
+TSFAST_INLINE Vec sqrt(Vec value) {
+#if TSFAST_NATIVE_AVX2
+  return _mm256_sqrt_ps(value);
+#else
+  TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
+    value[lane] = __builtin_sqrtf(value[lane]);
+  }
+  return value;
+#endif
+}
+
+TSFAST_INLINE float sum(Vec value) {
+  using Quad = float __attribute__((vector_size(16)));
+  Quad total = {value[0], value[1], value[2], value[3]};
+  TSFAST_UNROLL for (int i = 4; i < kLanes; i += 4) {
+    total += Quad{value[i], value[i + 1], value[i + 2], value[i + 3]};
+  }
+  total += Quad{total[2], total[3], total[2], total[3]};
+  return total[0] + total[1];
+}
+
+TSFAST_INLINE bool all(Ints condition) { return sum(only_where(~condition, splat(1))) == 0; }
+
+// A place in an array: a whole vector, or the few elements at the array's end.
+template <bool kWhole>
+struct Place {
+  int64_t offset;
+  int count = kLanes;
+
+  TSFAST_INLINE Place operator+(int64_t shift) const { return {offset + shift, count}; }
+  TSFAST_INLINE Vec get(const float* array) const {
+    return kWhole ? load(array + offset) : load(array + offset, count);
+  }
+  TSFAST_INLINE void set(float* array, Vec value) const {
+    kWhole ? store(array + offset, value) : store(array + offset, value, count);
+  }
+  TSFAST_INLINE Ints inside() const { return kWhole ? ~Ints{} : lane_numbers() < count; }
+};
+
+template <typename Body>
+TSFAST_INLINE void for_each_vector(int64_t count, Body body) {
+  int64_t offset = 0;
+  for (; offset + kLanes <= count; offset += kLanes) body(Place<true>{offset});
+  if (offset < count) body(Place<false>{offset, static_cast<int>(count - offset)});
+}
+
+template <int kValue>
+struct Constant {
+  static constexpr int value = kValue;
+};
+
+// Calls body(Constant<count>), for a count from 1 to kMost.
+template <int kMost, typename Body>
+TSFAST_INLINE void with_constant(int64_t count, Body body) {
+  if constexpr (kMost > 1) {
+    if (count < kMost) return with_constant<kMost - 1>(count, body);
+  }
+  body(Constant<kMost>{});
+}
+
+}  // namespace tsfast::TSFAST_ISA
