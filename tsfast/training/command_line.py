@@ -14,7 +14,7 @@ from .reading.timeline import GAP_POLICIES
 from .series import TimeSeries
 
 _READING_OPTIONS: dict[str, dict[str, Any]] = {
-    "date_column": {"metavar": "NAME", "help": "the column of dates"},
+    "date_column": {"metavar": "NAME", "help": "the column of dates; '' for none"},
     "date_order": {"choices": DATE_ORDERS, "help": "how to read a date such as 01/02/03"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark: . or ,"},
     "encoding": {"metavar": "NAME", "help": "the code page, such as cp1251"},

@@ -64,8 +64,8 @@ class Forecast:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(_as_text(name) for name, _ in table)
-        for label, *values in zip(*(cells for _, cells in table), strict=True):
-            writer.writerow((label, *(f"{value:.12g}" for value in values)))
+        for label, *row in zip(*(cells for _, cells in table), strict=True):
+            writer.writerow((label, *(f"{value:.12g}" for value in row)))
         with atomic_write(path) as file:
             file.write(text.getvalue().encode())
 

@@ -67,6 +67,8 @@ class Network(nn.Module):
         target = arguments.get("target")
         self.targets = slice(None) if target is None else slice(target, target + 1)
         self.quantiles = tuple(arguments.get("quantiles", ()))
+        if self.quantiles and 0.5 not in self.quantiles:
+            raise ValueError(f"add 0.5, the point forecast, to the quantiles {self.quantiles}")
 
     def forward(self, x: Tensor, mask: Tensor | None) -> Tensor:
         output = self.model(x, mask)

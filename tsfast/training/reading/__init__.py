@@ -34,7 +34,7 @@ def read_csv(
 
     Args:
         columns: The variables to read. By default, every column of numbers.
-        date_column: The name of the column of dates.
+        date_column: The name of the column of dates; "" to read the file without dates.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         decimal: "." or ",".
         encoding: A codec's name, such as "cp1251".
@@ -54,7 +54,7 @@ def read_csv(
         rows, separator = split_rows(decode(Path(path).read_bytes(), encoding, wanted or ()))
         table = find_columns(rows, header_line)
         del rows
-        dates = take_time_column(table, date_column)
+        dates = take_time_column(table, date_column, wanted or ())
         variables = _choose_variables(table, wanted)
         decimal = decimal or find_decimal_mark(variables, separator)
         values = np.stack([parse_numbers(column, decimal) for column in variables], axis=1)

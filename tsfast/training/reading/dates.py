@@ -96,8 +96,8 @@ def read_dates(column: Column, date_order: str | None) -> tuple[list[Any], np.nd
     best = min(attempts, key=lambda attempt: attempt.isna().sum())
     if best.hasnans:
         raise ValueError(
-            f"{column.at(int(best.isna()[day_index].argmax()))} is not a date like the column's "
-            "others: correct or delete the row (2024-01-31 14:00 is always understood)"
+            f"{column.at(int(best.isna()[day_index].argmax()))} is not a date, or is spelled "
+            "unlike the others: write dates as 2024-01-31 14:00, or delete the row"
         )
     time_of_day = pd.to_timedelta(np.round(seconds * 1e6).astype(np.int64), unit="us")
     readings: list[Any] = []

@@ -120,14 +120,17 @@ def _choose_header(preamble: list[Row], used: list[int]) -> Row | None:
     return candidates[-1]
 
 
-def take_time_column(columns: list[Column], name: str | None) -> Column | None:
+def take_time_column(
+    columns: list[Column], name: str | None, variables: Sequence[str]
+) -> Column | None:
     """Removes the dates from `columns`, joined to the times of day if those stand apart."""
-    if name is not None:
-        index: int | None = find_column(name, [column.name for column in columns])
+    if name is None:
+        taken = {variable.casefold() for variable in variables}
+        free = [i for i, column in enumerate(columns) if column.name.casefold() not in taken]
+        tests = (lambda column: _mostly(is_date, column.cells), _is_named_as_time)
+        index = next((i for test in tests for i in free if test(columns[i])), None)
     else:
-        tests = (lambda column: _mostly(is_date, column.cells), _is_numeric_time)
-        found = (i for test in tests for i, column in enumerate(columns) if test(column))
-        index = next(found, None)
+        index = find_column(name, [column.name for column in columns]) if name else None
     if index is None:
         return None
     dates = columns.pop(index)
@@ -139,9 +142,9 @@ def take_time_column(columns: list[Column], name: str | None) -> Column | None:
     return dates._replace(cells=joined)
 
 
-def _is_numeric_time(column: Column) -> bool:
+def _is_named_as_time(column: Column) -> bool:
     if _TIME_NAME.fullmatch(column.name):
-        return _mostly(is_number, column.cells)
+        return any(column.cells) and not _mostly(is_clock, column.cells)
     if not _COUNTER_NAME.fullmatch(column.name):
         return False
     if not all(map(str.isdecimal, column.cells)):

@@ -121,7 +121,7 @@ def _find_step(times: Any) -> Any:
         frequency = pd.infer_freq(times) if len(times) > 2 else None
     if frequency:
         return pd.tseries.frequencies.to_offset(frequency)
-    if usual == pd.Timedelta(days=1) and len(times) > 5 and (times.dayofweek < 5).all():
+    if usual == pd.Timedelta(days=1) and len(times) > 5 and (times.day_of_week < 5).all():
         return pd.offsets.BusinessDay()
     return pd.tseries.frequencies.to_offset(usual)
 
