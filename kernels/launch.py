@@ -1,0 +1,83 @@
+"""The host's side of a launch: what the device offers, how many programs to start, and failure."""
+
+import functools
+from typing import Any, NamedTuple
+
+import torch
+import triton
+from torch import Tensor
+from triton.runtime.errors import InterpreterError
+
+INTERPRETED: bool = triton.knobs.runtime.interpret
+
+# Enough to hide one program's loads behind another's arithmetic, and few enough that the partial
+# sums stay small.
+_PROGRAMS_PER_PROCESSOR = 4
+
+
+class CompileFailure(Exception):
+    """Triton could not build, load or start a kernel."""
+
+
+class Hardware(NamedTuple):
+    processors: int
+    dot_precisions: tuple[str, ...]
+    """What `tl.dot` offers for float32 operands besides "ieee"."""
+
+
+def dot_precisions(architecture: int | str) -> tuple[str, ...]:
+    """For an NVIDIA compute capability such as 80, or an AMD name such as "gfx942"."""
+    if isinstance(architecture, str):
+        return ("tf32",) if architecture == "gfx942" else ()
+    return ("tf32", "tf32x3") if architecture >= 80 else ()
+
+
+@functools.cache
+def hardware(device: torch.device) -> Hardware:
+    if device.type != "cuda":
+        return Hardware(1, dot_precisions(80))  # The interpreter.
+    gpu = torch.cuda.get_device_properties(device)
+    name = gpu.gcnArchName.split(":")[0] if torch.version.hip else 10 * gpu.major + gpu.minor
+    return Hardware(gpu.multi_processor_count, dot_precisions(name))
+
+
+def dot_precision(activations: Tensor, convolution: bool = False) -> str:
+    """How `tl.dot` multiplies. Its operands are always float32: half is for storage only."""
+    offered = hardware(activations.device).dot_precisions
+    allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
+    if allowed and convolution:
+        allowed = torch.backends.cudnn.conv.fp32_precision == "tf32"  # type: ignore[attr-defined]
+    if allowed and "tf32" in offered:
+        return "tf32"
+    # Three TF32 products use the tensor cores, and err far less than a half result's rounding.
+    return "tf32x3" if activations.dtype != torch.float32 and "tf32x3" in offered else "ieee"
+
+
+def count_lanes(like: Tensor, items: int, groups: int = 1) -> int:
+    """How many programs share the `items` of each of `groups` on a persistent grid."""
+    programs = hardware(like.device).processors * _PROGRAMS_PER_PROCESSOR
+    return max(1, min(items, programs // groups))
+
+
+def ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+def fit(size: int, most: int, least: int = 1) -> int:
+    """The power of two that covers `size`, kept between `least` and `most`."""
+    return max(least, min(most, 1 << (size - 1).bit_length()))
+
+
+def launch(kernel: Any, programs: int, *args: Any, warps: int = 4) -> None:
+    """Start `kernel` on the current device and stream.
+
+    Every grid is flat, because the other axes stop at 65,535. Loads are not pipelined: nearly all
+    operands of `tl.dot` are computed, so further stages would only take shared memory.
+    """
+    try:
+        kernel[(programs,)](*args, num_warps=warps, num_stages=1)
+    except InterpreterError:
+        raise
+    except Exception as error:  # The compiler, ptxas, cc and the driver share no narrower class.
+        cause = str(error).strip().rpartition("\n")[2]
+        raise CompileFailure(f"{kernel.__name__}: {type(error).__name__}: {cause}") from error

@@ -1,0 +1,85 @@
+"""Sums over the batch without atomics.
+
+A persistent grid has `lanes * groups` programs. A group is a tile of the result; its lanes each
+take a run of the batch and write one row of partial sums. A second launch adds the rows in a fixed
+order, so a result depends on the shapes and the device alone.
+"""
+
+from typing import Any, NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .launch import ceil_div, launch
+from .memory import block
+
+_ROWS, _COLUMNS = 64, 32
+
+
+class Share(NamedTuple):
+    """One program's work: items `first` up to `end` of its group."""
+
+    lane: tl.tensor
+    group: tl.tensor
+    first: tl.tensor
+    end: tl.tensor
+
+
+@triton.jit
+def take_share(size: tl.tensor, PER_ITEM: tl.constexpr, groups: tl.tensor) -> Share:
+    """Consecutive items go to one program, so that what they share stays in its cache."""
+    items = (tl.cast(size, tl.int64) + PER_ITEM - 1) // PER_ITEM
+    lanes = tl.num_programs(0) // groups
+    lane = (tl.program_id(0) // groups).to(tl.int64)
+    group = (tl.program_id(0) % groups).to(tl.int64)
+    return Share(lane, group, lane * items // lanes, (lane + 1) * items // lanes)
+
+
+class _Sum(NamedTuple):
+    partial: Any
+    total: Any
+    rows_per_lane: int
+    size: int
+
+
+@triton.jit
+def _add_rows(
+    job: _Sum, tile: tl.tensor, lanes: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> None:
+    column = block(tile, COLUMNS)
+    rows = lanes * job.rows_per_lane
+    sums = tl.full((ROWS, COLUMNS), 0, tl.float32)
+    for chunk in range(tl.cdiv(rows, ROWS)):
+        row = block(chunk, ROWS)[:, None]
+        inside = (row < rows) & (column < job.size)[None, :]
+        sums += tl.load(job.partial + row * job.size + column[None, :], inside, other=0.0)
+    tl.store(job.total + column, tl.sum(sums, 0), column < job.size)
+
+
+@triton.jit(do_not_specialize=["lanes"])
+def add_partials_kernel(
+    jobs: tl.tuple, lanes: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> None:
+    tile = tl.program_id(0)
+    for i in tl.static_range(len(jobs)):
+        tiles = tl.cast((jobs[i].size + COLUMNS - 1) // COLUMNS, tl.int32)
+        if (tile >= 0) & (tile < tiles):
+            _add_rows(jobs[i], tile, lanes, ROWS, COLUMNS)
+        tile -= tiles
+
+
+def new_partials(lanes: int, *totals: Tensor) -> list[Tensor]:
+    """Room for `lanes` rows of each total. The kernel must write every element."""
+    return [total.new_empty((lanes, total.numel())) for total in totals]
+
+
+def add_partials(lanes: int, partials: Any, totals: Any) -> None:
+    """Add up the rows of each partial into its total, in one launch."""
+    jobs = tuple(
+        _Sum(partial, total, partial.numel() // (lanes * total.numel()), total.numel())
+        for partial, total in zip(partials, totals, strict=True)
+        if total is not None
+    )
+    programs = sum(ceil_div(job.size, _COLUMNS) for job in jobs)
+    launch(add_partials_kernel, programs, jobs, lanes, _ROWS, _COLUMNS)

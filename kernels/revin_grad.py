@@ -1,0 +1,249 @@
+"""RevIN, backward: one persistent launch, and one that adds up the affine gradients."""
+
+from typing import Any, NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .launch import count_lanes, launch
+from .memory import View, load, load_or
+from .moments import count_valid, sum_valid
+from .partials import add_partials, new_partials, take_share
+from .revin import Scaling, Statistics, load_scaling, read, weight_guard, write
+from .series import (
+    Chunk,
+    Series,
+    Tiling,
+    chunk_of,
+    last_valid_step,
+    plan_passes,
+    plan_stream,
+    series_of,
+    series_view,
+    variables_of,
+)
+
+
+class _Affine(NamedTuple):
+    weight: Any
+    bias: Any
+
+
+class _Sums(NamedTuple):
+    """Over the valid steps of each series, but for `dy_anywhere`."""
+
+    n: tl.tensor
+    dy_anywhere: tl.tensor
+    dy: tl.tensor
+    dy_centered: tl.tensor
+    deviation: tl.tensor
+
+
+class _Slopes(NamedTuple):
+    """dx is `of_dy * dy + of_deviation * (x - mean) + constant`, and more at the last step."""
+
+    of_dy: tl.tensor
+    of_deviation: tl.tensor
+    constant: tl.tensor
+    last_step: tl.tensor
+    at_last_step: tl.tensor
+
+
+@triton.jit
+def _store_affine(
+    partial: _Affine, sums: _Affine, lane: tl.tensor, c: tl.tensor, variables: tl.tensor
+) -> None:
+    place = lane * variables + c
+    tl.store(partial.weight + place, tl.sum(sums.weight, 0, keep_dims=True), c < variables)
+    tl.store(partial.bias + place, tl.sum(sums.bias, 0, keep_dims=True), c < variables)
+
+
+@triton.jit
+def _add_chunk(
+    sums: _Sums, x: tl.tensor, dy: tl.tensor, chunk: Chunk, center: tl.tensor, mean: tl.tensor
+) -> _Sums:
+    return _Sums(
+        sums.n + count_valid(chunk.valid),
+        sums.dy_anywhere + tl.sum(dy, 1, keep_dims=True),
+        sums.dy + sum_valid(dy, chunk.valid),
+        sums.dy_centered + sum_valid(dy * (x - center), chunk.valid),
+        sums.deviation + sum_valid(x - mean, chunk.valid),
+    )
+
+
+@triton.jit
+def _slopes(
+    sums: _Sums,
+    by: Scaling,
+    dstats: Statistics,
+    series: Series,
+    last_step: tl.tensor,
+    SUBTRACT_LAST: tl.constexpr,
+) -> _Slopes:
+    gain = by.weight / by.stdev
+    dmean = load_or(dstats.mean, series.place, series.exists, 0.0)
+    dstdev = load_or(dstats.stdev, series.place, series.exists, 0.0)
+    dlast = load_or(dstats.last, series.place, series.exists, 0.0)
+    dstdev -= gain * sums.dy_centered / by.stdev
+    if SUBTRACT_LAST:
+        dlast -= gain * sums.dy
+    else:
+        dmean -= gain * sums.dy
+    n = tl.maximum(sums.n, 1.0)
+    of_deviation = dstdev / (n * by.stdev)
+    # The deviations would add up to 0, had the mean not been rounded to float32.
+    return _Slopes(
+        gain, of_deviation, (dmean - of_deviation * sums.deviation) / n, last_step, dlast
+    )
+
+
+@triton.jit
+def _input_gradient(
+    deviation: tl.tensor,
+    dy: tl.tensor,
+    chunk: Chunk,
+    slopes: _Slopes,
+    ATTACHED: tl.constexpr,
+    SUBTRACT_LAST: tl.constexpr,
+) -> tl.tensor:
+    dx = slopes.of_dy * dy
+    if ATTACHED:
+        dx += slopes.of_deviation * deviation + slopes.constant
+    if SUBTRACT_LAST:
+        dx += tl.where(chunk.t == slopes.last_step, slopes.at_last_step, 0.0)
+    return tl.where(chunk.valid, dx, 0.0)
+
+
+@triton.jit(do_not_specialize=["batch"])
+def norm_backward_kernel(
+    x: View,
+    mask: View,
+    dy: View,
+    dx: View,
+    scaling: Scaling,
+    means: tl.tensor,
+    dstats: Statistics,
+    partial: _Affine,
+    batch: tl.tensor,
+    tiling: Tiling,
+    ATTACHED: tl.constexpr,
+    SUBTRACT_LAST: tl.constexpr,
+) -> None:
+    share = take_share(batch, tiling.SAMPLES, tiling.variable_tiles)
+    c = variables_of(tiling, share.group)
+    zero = tl.full((tiling.SAMPLES, 1, tiling.VARIABLES), 0, tl.float32)
+    dweight, dbias = zero, zero
+    for tile in range(share.first, share.end):
+        series = series_of(tiling, batch, tile, c)
+        by = load_scaling(scaling, series, tiling.variables)
+        mean = load_or(means, series.place, series.exists, 0.0)
+        head = chunk_of(tiling, series, 0, mask)
+        head_x, head_dy = read(x, series, head), load(dy, series.b, head.t, c, head.inside)
+        sums = _Sums(zero, zero, zero, zero, zero)
+        sums = _add_chunk(sums, head_x, head_dy, head, by.center, mean)
+        for index in range(1, tiling.chunks):
+            chunk = chunk_of(tiling, series, index, mask)
+            grad = load(dy, series.b, chunk.t, c, chunk.inside)
+            sums = _add_chunk(sums, read(x, series, chunk), grad, chunk, by.center, mean)
+        dweight += sums.dy_centered / by.stdev
+        dbias += sums.dy_anywhere
+
+        if dx is not None:
+            step = last_valid_step(tiling, series, mask if SUBTRACT_LAST else None)
+            slopes = _slopes(sums, by, dstats, series, step, SUBTRACT_LAST)
+            result = _input_gradient(head_x - mean, head_dy, head, slopes, ATTACHED, SUBTRACT_LAST)
+            write(dx, series, head, result)
+            for index in range(1, tiling.chunks):
+                chunk = chunk_of(tiling, series, index, mask)
+                deviation, grad = read(x, series, chunk) - mean, read(dy, series, chunk)
+                result = _input_gradient(deviation, grad, chunk, slopes, ATTACHED, SUBTRACT_LAST)
+                write(dx, series, chunk, result)
+    _store_affine(partial, _Affine(dweight, dbias), share.lane, c, tiling.variables)
+
+
+@triton.jit(do_not_specialize=["batch"])
+def denorm_backward_kernel(
+    y: View,
+    dout: View,
+    dy: View,
+    scaling: Scaling,
+    dcenters: tl.tensor,
+    dstdevs: tl.tensor,
+    partial: _Affine,
+    guard: tl.tensor,
+    batch: tl.tensor,
+    tiling: Tiling,
+) -> None:
+    share = take_share(batch, tiling.SAMPLES, tiling.variable_tiles)
+    c = variables_of(tiling, share.group)
+    zero = tl.full((tiling.SAMPLES, 1, tiling.VARIABLES), 0, tl.float32)
+    dweight, dbias = zero, zero
+    for tile in range(share.first, share.end):
+        series = series_of(tiling, batch, tile, c)
+        by = load_scaling(scaling, series, tiling.variables)
+        gain = by.stdev / (by.weight + guard)
+        dcenter, dstdev = zero, zero
+        for index in range(tiling.chunks):
+            chunk = chunk_of(tiling, series, index, None)
+            grad = read(dout, series, chunk)
+            dcenter += tl.sum(grad, 1, keep_dims=True)
+            dstdev += sum_valid(grad * (read(y, series, chunk) - by.bias), chunk.inside)
+            write(dy, series, chunk, grad * gain)
+        dstdev /= by.weight + guard
+        tl.store(dcenters + series.place, dcenter, series.exists)
+        tl.store(dstdevs + series.place, dstdev, series.exists)
+        dweight -= tl.where(series.exists, dstdev * gain, 0.0)
+        dbias -= tl.where(series.exists, dcenter * gain, 0.0)
+    _store_affine(partial, _Affine(dweight, dbias), share.lane, c, tiling.variables)
+
+
+def revin_norm_backward(
+    x: Tensor,
+    weight: Tensor | None,
+    mask: Tensor | None,
+    mean: Tensor,
+    stdev: Tensor,
+    last: Tensor | None,
+    dy: Tensor,
+    dmean: Tensor | None,
+    dstdev: Tensor | None,
+    dlast: Tensor | None,
+    attached: bool,
+    dx: Tensor | None,
+    dweight: Tensor,
+    dbias: Tensor,
+) -> None:
+    batch, plan = x.shape[0], plan_passes(x)
+    groups = plan.tiling.variable_tiles
+    lanes = count_lanes(x, plan.sample_tiles(batch), groups)
+    partial = _Affine(*new_partials(lanes, dweight, dbias))
+    views = map(series_view, (x, mask, dy, dx))
+    scaling = Scaling(mean if last is None else last, stdev, weight, None)
+    args = *views, scaling, mean, Statistics(dmean, dstdev, dlast), partial, batch, plan.tiling
+    options = attached, last is not None
+    launch(norm_backward_kernel, lanes * groups, *args, *options, warps=plan.warps)
+    add_partials(lanes, partial, (dweight, dbias))
+
+
+def revin_denorm_backward(
+    y: Tensor,
+    stdev: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    dout: Tensor,
+    eps: float,
+    dy: Tensor,
+    dcenter: Tensor,
+    dstdev: Tensor,
+    dweight: Tensor,
+    dbias: Tensor,
+) -> None:
+    batch, plan = y.shape[0], plan_stream(y)
+    groups = plan.tiling.variable_tiles
+    lanes = count_lanes(y, plan.sample_tiles(batch), groups)
+    partial = _Affine(*new_partials(lanes, dweight, dbias))
+    tensors = *map(series_view, (y, dout, dy)), Scaling(None, stdev, weight, bias), dcenter, dstdev
+    args = *tensors, partial, weight_guard(weight, eps), batch, plan.tiling
+    launch(denorm_backward_kernel, lanes * groups, *args, warps=plan.warps)
+    add_partials(lanes, partial, (dweight, dbias))

@@ -1,0 +1,249 @@
+"""The masked and the selective mean squared error."""
+
+from typing import Any, NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .launch import count_lanes, launch
+from .memory import View, address, block
+from .partials import take_share
+from .revin import read, write
+from .series import (
+    Chunk,
+    Series,
+    Tiling,
+    chunk_of,
+    own_series,
+    plan_search,
+    plan_stream,
+    series_view,
+)
+
+_UNRANKED = tl.constexpr(0xFFFFFFFF)
+
+
+class Windows(NamedTuple):
+    prediction: View
+    target: View
+    mask: View
+
+
+class _Uncertain(NamedTuple):
+    table: Any
+    start: Any
+    num_steps: int
+
+
+class _Totals(NamedTuple):
+    squares: tl.tensor
+    kept: tl.tensor
+
+
+@triton.jit
+def _error(windows: Windows, series: Series, chunk: Chunk) -> tl.tensor:
+    return read(windows.prediction, series, chunk) - read(windows.target, series, chunk)
+
+
+@triton.jit
+def _score(
+    windows: Windows, estimate: View, series: Series, chunk: Chunk
+) -> tuple[tl.tensor, tl.tensor]:
+    """The error, and the anomaly score as an unsigned key that sorts as the score does."""
+    target = read(windows.target, series, chunk)
+    error = read(windows.prediction, series, chunk) - target
+    score = tl.abs(error) - tl.abs(target - read(estimate, series, chunk))
+    bits = score.to(tl.uint32, bitcast=True)
+    key = tl.where(bits >> 31 == 1, bits ^ 0xFFFFFFFF, bits | 0x80000000)
+    return error, tl.where(chunk.valid & (score == score), key, _UNRANKED)
+
+
+@triton.jit
+def _count_below(
+    bound: tl.tensor,
+    head_keys: tl.tensor,
+    windows: Windows,
+    estimate: View,
+    series: Series,
+    tiling: Tiling,
+) -> tl.tensor:
+    below = tl.sum((head_keys < bound).to(tl.int32), 1, keep_dims=True)
+    for index in range(1, tiling.chunks):
+        keys = _score(windows, estimate, series, chunk_of(tiling, series, index, windows.mask))[1]
+        below += tl.sum((keys < bound).to(tl.int32), 1, keep_dims=True)
+    return below
+
+
+@triton.jit
+def _quantile_key(
+    ratio: tl.tensor,
+    head_keys: tl.tensor,
+    windows: Windows,
+    estimate: View,
+    series: Series,
+    tiling: Tiling,
+) -> tl.tensor:
+    """The order statistic at or just above each series' quantile, found bit by bit: no sort."""
+    everything = tl.full(series.place.shape, _UNRANKED, tl.uint32)
+    ranked = _count_below(everything, head_keys, windows, estimate, series, tiling)
+    rank = ((tl.maximum(ranked - 1, 0).to(tl.int64) * ratio + 0xFFFFFFFF) >> 32).to(tl.int32)
+    found = tl.full(series.place.shape, 0, tl.uint32)
+    bit = tl.full((), 0x80000000, tl.uint32)
+    for _ in range(32):
+        below = _count_below(found | bit, head_keys, windows, estimate, series, tiling)
+        found = tl.where(below <= rank, found | bit, found)
+        bit >>= 1
+    return found
+
+
+@triton.jit
+def _add_kept(
+    totals: _Totals,
+    error: tl.tensor,
+    dropped: tl.tensor,
+    uncertain: _Uncertain,
+    keep: View,
+    series: Series,
+    chunk: Chunk,
+    tiling: Tiling,
+) -> _Totals:
+    if uncertain is not None:
+        start = tl.load(uncertain.start + series.b + 0 * series.c, series.exists, other=-1)
+        in_table = (start >= 0) & (start <= uncertain.num_steps - tiling.length)
+        flags = uncertain.table + (start + chunk.t) * tiling.variables + series.c
+        dropped |= tl.load(flags, chunk.valid & in_table, other=0) != 0
+    kept = chunk.valid & (~dropped | (error != error))  # A NaN must show in the loss.
+    if keep is not None:
+        tl.store(address(keep, series.b, chunk.t, series.c), kept, chunk.inside)
+    return _Totals(
+        totals.squares + tl.sum(tl.where(kept, error * error, 0.0)).to(tl.float64),
+        totals.kept + tl.sum(kept.to(tl.int32)).to(tl.float64),
+    )
+
+
+@triton.jit(do_not_specialize=["ratio", "batch"])
+def loss_kernel(
+    windows: Windows,
+    estimate: View,
+    uncertain: _Uncertain,
+    keep: View,
+    partial: tl.tensor,
+    ratio: tl.int64,
+    batch: tl.tensor,
+    tiling: Tiling,
+) -> None:
+    tiles = tl.cdiv(batch.to(tl.int64), tiling.SAMPLES) * tiling.variable_tiles
+    totals = _Totals(tl.full((), 0, tl.float64), tl.full((), 0, tl.float64))
+    if estimate is None:
+        share = take_share(tiles * tiling.chunks, 1, 1)
+        for item in range(share.first, share.end):
+            series = own_series(tiling, batch, item // tiling.chunks)
+            chunk = chunk_of(tiling, series, item % tiling.chunks, windows.mask)
+            error = _error(windows, series, chunk)
+            totals = _add_kept(totals, error, ~chunk.valid, uncertain, keep, series, chunk, tiling)
+    else:
+        share = take_share(tiles, 1, 1)
+        for item in range(share.first, share.end):
+            series = own_series(tiling, batch, item)
+            head = chunk_of(tiling, series, 0, windows.mask)
+            error, keys = _score(windows, estimate, series, head)
+            bound = _quantile_key(ratio, keys, windows, estimate, series, tiling)
+            totals = _add_kept(totals, error, keys < bound, uncertain, keep, series, head, tiling)
+            for index in range(1, tiling.chunks):
+                chunk = chunk_of(tiling, series, index, windows.mask)
+                error, keys = _score(windows, estimate, series, chunk)
+                totals = _add_kept(
+                    totals, error, keys < bound, uncertain, keep, series, chunk, tiling
+                )
+    tl.store(partial + 2 * share.lane, totals.squares)
+    tl.store(partial + 2 * share.lane + 1, totals.kept)
+
+
+@triton.jit(do_not_specialize=["lanes"])
+def mean_kernel(
+    partial: tl.tensor, loss: tl.tensor, kept: tl.tensor, lanes: tl.tensor, LANES: tl.constexpr
+) -> None:
+    squares = tl.full((), 0, tl.float64)
+    n = squares
+    for index in range(tl.cdiv(lanes, LANES)):
+        lane = block(index, LANES)
+        squares += tl.sum(tl.load(partial + 2 * lane, lane < lanes, other=0.0))
+        n += tl.sum(tl.load(partial + 2 * lane + 1, lane < lanes, other=0.0))
+    tl.store(loss, (squares / tl.maximum(n, 1.0)).to(tl.float32))
+    tl.store(kept, n.to(tl.int64))
+
+
+@triton.jit(do_not_specialize=["batch"])
+def loss_backward_kernel(
+    windows: Windows,
+    kept: tl.tensor,
+    dloss: tl.tensor,
+    dprediction: View,
+    batch: tl.tensor,
+    tiling: Tiling,
+) -> None:
+    series = own_series(tiling, batch, tl.program_id(0) // tiling.chunks)
+    chunk = chunk_of(tiling, series, tl.program_id(0) % tiling.chunks, windows.mask)
+    scale = 2 * tl.load(dloss) / tl.maximum(tl.load(kept), 1).to(tl.float32)
+    grad = tl.where(chunk.valid, scale * _error(windows, series, chunk), 0.0)
+    write(dprediction, series, chunk, grad)
+
+
+def _flattened(*tensors: Any) -> tuple[Any, ...]:
+    """Dense operands as one long batch of single values, which fills every lane of a tile."""
+    if all(tensor is None or tensor.is_contiguous() for tensor in tensors):
+        return tuple(None if tensor is None else tensor.view(-1, 1, 1) for tensor in tensors)
+    return tensors
+
+
+def selective_forward(
+    prediction: Tensor,
+    target: Tensor,
+    mask: Tensor | None,
+    estimate: Tensor | None,
+    start: Tensor | None,
+    uncertain: Tensor | None,
+    anomaly_ratio: int,
+    loss: Tensor,
+    kept: Tensor,
+    keep: Tensor | None,
+) -> None:
+    if keep is None:
+        prediction, target, mask = _flattened(prediction, target, mask)
+    batch = prediction.shape[0]
+    plan = plan_stream(prediction) if estimate is None else plan_search(prediction)
+    tiles = plan.sample_tiles(batch) * plan.tiling.variable_tiles
+    lanes = count_lanes(prediction, tiles * plan.tiling.chunks if estimate is None else tiles)
+    partial = loss.new_empty((lanes, 2), dtype=torch.float64)
+    windows = Windows(series_view(prediction), series_view(target), series_view(mask))
+    table = None if uncertain is None else _Uncertain(uncertain, start, uncertain.shape[0])
+    args = (
+        windows,
+        series_view(estimate),
+        table,
+        series_view(keep),
+        partial,
+        anomaly_ratio,
+        batch,
+        plan.tiling,
+    )
+    launch(loss_kernel, lanes, *args, warps=plan.warps)
+    launch(mean_kernel, 1, partial, loss, kept, lanes, 256)
+
+
+def selective_backward(
+    prediction: Tensor,
+    target: Tensor,
+    keep: Tensor | None,
+    kept: Tensor,
+    dloss: Tensor,
+    dprediction: Tensor,
+) -> None:
+    prediction, target, keep, dprediction = _flattened(prediction, target, keep, dprediction)
+    batch, plan = prediction.shape[0], plan_stream(prediction)
+    programs = plan.sample_tiles(batch) * plan.tiling.variable_tiles * plan.tiling.chunks
+    windows = Windows(series_view(prediction), series_view(target), series_view(keep))
+    args = windows, kept, dloss, series_view(dprediction), batch, plan.tiling
+    launch(loss_backward_kernel, programs, *args, warps=plan.warps)
