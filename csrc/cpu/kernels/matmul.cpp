@@ -61,7 +61,9 @@ void dot_strip(Rows left, Rows right, int64_t right_rows, int64_t length, float*
 }  // namespace
 
 void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
-              float* out, int64_t out_pitch) {
+              float* out, int64_t out_pitch, Upcoming upcoming) {
+  const int64_t blocks = divide_up(rows, kBlockRows) * (columns / kBlockColumns);
+  const int64_t lines_per_block = upcoming.data ? divide_up(upcoming.count, blocks * kLine) : 0;
   for (int64_t row = 0; row < rows;) {
     // Fewer than four rows cannot keep the multipliers busy, so the last two blocks share evenly.
     const int64_t remaining = rows - row;
@@ -69,6 +71,9 @@ void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t col
     const Scalars strip{left.data + row * left.row_stride, left.row_stride, left.column_stride};
     with_constant<kBlockRows>(height, [&](auto count) TSFAST_LAMBDA {
       for (int64_t column = 0; column < columns; column += kBlockColumns) {
+        for (int64_t line = 0; line < lines_per_block; ++line, upcoming.offset += kLine) {
+          prefetch(upcoming.data, upcoming.offset);
+        }
         const float* first = start.data ? start.data + row * start.pitch + column : nullptr;
         multiply_block<count.value>(strip, {right.data + column, right.pitch}, depth,
                                     {first, start.pitch}, out + row * out_pitch + column,

@@ -20,10 +20,16 @@ struct Rows {
   int64_t pitch;
 };
 
+// Memory that will be wanted next. A product fetches it in order as it goes, which hides the wait.
+struct Upcoming {
+  const float* data = nullptr;
+  int64_t offset = 0, count = 0;
+};
+
 // out = start + left right, where `columns` is a multiple of kBlockColumns. `start` may be `out`
 // itself, one row for all (pitch 0), or null.
 void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
-              float* out, int64_t out_pitch);
+              float* out, int64_t out_pitch, Upcoming upcoming = {});
 
 // out[i][j] += dot(left row i, right row j), where `length` is a multiple of kLanes.
 void add_dot_products(Rows left, int64_t left_rows, Rows right, int64_t right_rows, int64_t length,

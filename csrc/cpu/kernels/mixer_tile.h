@@ -75,7 +75,7 @@ class Tile {
   // Asks for the channel that will be wanted a little after this one. The arithmetic on a row is
   // long enough to hide the wait for memory; a bare copy is not.
   TSFAST_INLINE void prefetch(const Tensor& tensor, int64_t channel) const {
-    constexpr int64_t kRowsAhead = 2, kLine = 64;
+    constexpr int64_t kRowsAhead = 2;
     if (!tensor || tensor.stride[2] != 1) return;
     int64_t first = first_;
     channel += kRowsAhead;
@@ -86,7 +86,7 @@ class Tile {
     for (int64_t sample = first; sample < first + count_; ++sample) {
       const char* row =
           tensor.as<char>() + (sample * tensor.stride[0] + channel * tensor.stride[1]) * element;
-      for (int64_t byte = 0; byte < bytes; byte += kLine) __builtin_prefetch(row + byte);
+      for (int64_t byte = 0; byte < bytes; byte += 4 * kLine) __builtin_prefetch(row + byte);
     }
   }
 

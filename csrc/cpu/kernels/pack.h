@@ -58,8 +58,11 @@ TSFAST_INLINE Pack only_where(const Pack& condition, const Pack& value) {
 }
 
 TSFAST_INLINE Vec fold(const Pack& pack) {
-  static_assert(kPackVectors == 4);
-  return (pack.part[0] + pack.part[1]) + (pack.part[2] + pack.part[3]);
+  Pack sums = pack;
+  TSFAST_UNROLL for (int gap = kPackVectors / 2; gap > 0; gap /= 2) {
+    TSFAST_UNROLL for (int i = 0; i < gap; ++i) sums.part[i] += sums.part[i + gap];
+  }
+  return sums.part[0];
 }
 
 }  // namespace tsfast::TSFAST_ISA

@@ -11,6 +11,7 @@ namespace tsfast::TSFAST_ISA {
 
 struct Panels {
   int64_t length, variables, per_sample, count, steps_per_row, width, size;
+  int64_t block_rows;  // A sweep goes down this many rows before it moves to the next vector.
 
   explicit Panels(const Tensor& x) : length(x.size[1]) {
     variables = x.stride[1] == 1 && x.stride[2] > 1 ? 1 : x.size[2];
@@ -25,6 +26,7 @@ struct Panels {
       }
     }
     width = steps_per_row * variables;
+    block_rows = width > 16 * kLanes ? 8 : 64;
   }
 
   int64_t first_variable(int64_t panel) const { return panel % per_sample * variables; }
@@ -63,22 +65,37 @@ class Sums {
   explicit Sums(const Panels& panels)
       : panels_(panels),
         pitch_(round_up(panels.width, kLanes) + kLanes),
-        totals_(2 * kCount * pitch_) {}
+        totals_(2 * kCount * pitch_, kZeroed) {}
 
   // Visits every vector of the panel. `column(j)` is called for the vectors at lane j of their rows
   // and returns what to do with each: visit(place, Vec* sums).
-  template <typename Column>
-  TSFAST_INLINE void sweep(Column column) {
+  //
+  // Memory is fast only when it is read in order, which a sweep does not do. So it prefetches the
+  // `streams`, arrays like the panel, in order and one block ahead.
+  template <typename Column, typename... Streams>
+  TSFAST_INLINE void sweep(Column column, Streams... streams) {
     const int64_t width = panels_.width, rows = panels_.size / width;
-    // Few enough streams for the prefetcher, unless the rows share cache lines anyway.
-    const int64_t block = width > 16 * kLanes ? 8 : 64;
+    const int64_t block = panels_.block_rows;
     if (kCount > 0) std::memset(totals_, 0, 2 * kCount * pitch_ * sizeof(float));
     for (int64_t row = 0; row < rows; row += block) {
-      sweep_block(column, row * width, smaller(block, rows - row), width);
+      sweep_block(column, row * width, smaller(block, rows - row), width, streams...);
     }
     if (rows * width < panels_.size) {
       sweep_block(column, rows * width, 1, panels_.size - rows * width);
     }
+  }
+
+  // Sums a few rows from all over the panel, and returns how many steps that is.
+  int64_t sample(const float* values) {
+    const int64_t width = panels_.width, rows = panels_.size / width;
+    const int64_t taken = smaller(rows, larger(4, 32 / panels_.steps_per_row));
+    const int64_t gap = rows / taken * width;
+    for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
+      Vec total{};
+      for (int64_t row = 0; row < taken; ++row) total += at.get(values + row * gap);
+      store(totals_ + at.offset, total);
+    });
+    return taken * panels_.steps_per_row;
   }
 
   // Sum number `which` of the variables at a place.
@@ -93,14 +110,17 @@ class Sums {
   }
 
  private:
-  template <typename Column>
-  TSFAST_INLINE void sweep_block(Column column, int64_t first, int64_t rows, int64_t lanes) {
+  template <typename Column, typename... Streams>
+  TSFAST_INLINE void sweep_block(Column column, int64_t first, int64_t rows, int64_t lanes,
+                                 Streams... streams) {
     const int64_t width = panels_.width;
+    [[maybe_unused]] int64_t ahead = first + rows * width;
     for_each_vector(lanes, [&](auto top) TSFAST_LAMBDA {
       const auto visit = column(top.offset);
       Vec even[kCount + 1] = {}, odd[kCount + 1] = {};  // Two chains hide the adder's latency.
       auto at = top + first;
-      for (int64_t pair = rows / 2; pair > 0; --pair, at.offset += 2 * width) {
+      for (int64_t pair = rows / 2; pair > 0; --pair, at.offset += 2 * width, ahead += 2 * kLanes) {
+        ((prefetch(streams, ahead), kLanes > 8 ? prefetch(streams, ahead + kLanes) : void()), ...);
         visit(at, even);
         visit(at + width, odd);
       }

@@ -117,6 +117,19 @@ void drop_out(const Geometry& g, In seed, double rate, int64_t series, int64_t p
   }
 }
 
+void add_column_sums(const Geometry& g, const float* tokens, int64_t count, float* sums) {
+  const int64_t pitch = g.pitch;
+  for (int64_t column = 0; column < pitch; column += kBlockColumns) {
+    Vec low{}, high{};
+    for (int64_t row = 0; row < count; ++row) {
+      low += load(tokens + row * pitch + column);
+      high += load(tokens + row * pitch + column + kLanes);
+    }
+    store(sums + column, load(sums + column) + low);
+    store(sums + column + kLanes, load(sums + column + kLanes) + high);
+  }
+}
+
 // The region's own memory, if its rows are whole blocks of the product.
 float* in_place(const Geometry& g, const Region& tokens) {
   return g.width == g.pitch ? tokens.in_place(g.pitch) : nullptr;
@@ -154,7 +167,8 @@ void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In 
         float* own = in_place(g, destination);
         float* out = own ? own : scratch;
         multiply({padded + patch * g.step, g.step, 1}, {transposed, g.pitch}, count, g.patch_len,
-                 g.pitch, {offsets + patch * offset_pitch, offset_pitch}, out, g.pitch);
+                 g.pitch, {offsets + patch * offset_pitch, offset_pitch}, out, g.pitch,
+                 {own, count * g.pitch, count * g.pitch});
         if (seed) drop_out(g, seed, rate, series, patch, count, out, out);
         if (!own) write(destination, out, g.pitch);
       }
@@ -188,6 +202,7 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
         const int64_t count = smaller(group, g.patches - patch);
         const Region incoming = g.tokens_of(dtokens, series, patch, count);
         const float* grads = in_place(g, incoming);
+        const Upcoming next{grads, count * g.pitch, count * g.pitch};
         if (!grads) read(incoming, scratch, g.pitch), grads = scratch;
         if (seed) drop_out(g, seed, rate, series, patch, count, grads, scratch), grads = scratch;
         if (dposition) {
@@ -206,11 +221,9 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
             });
           }
         }
-        const float one = 1;
-        multiply({&one, 0, 0}, {grads, g.pitch}, 1, count, g.pitch, {sums + bias_at, 0},
-                 sums + bias_at, 0);
+        add_column_sums(g, grads, count, sums + bias_at);
         multiply({padded + patch * g.step, 1, g.step}, {grads, g.pitch}, g.patch_len, count,
-                 g.pitch, {sums, g.pitch}, sums, g.pitch);
+                 g.pitch, {sums, g.pitch}, sums, g.pitch, next);
       }
       if (!dseries) return;
       std::memset(dvalues, 0, g.length * sizeof(float));

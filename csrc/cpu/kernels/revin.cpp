@@ -1,4 +1,4 @@
-// RevIN. A panel stays in cache while it is summed, centred and scaled, so memory is read once.
+// RevIN. A panel stays in cache between its statistics and its transform, so memory is read once.
 #include "cpu/kernels/panel.h"
 #include "cpu/primitives.h"
 
@@ -62,47 +62,75 @@ struct Workspace {
   // one = the sum of the valid values.
   template <typename Valid>
   void total(const float* values, Valid valid) {
-    one.sweep([=](int64_t) TSFAST_LAMBDA {
-      return [=](auto at, Vec* sums) TSFAST_LAMBDA { sums[0] += valid.only(at, at.get(values)); };
-    });
+    one.sweep(
+        [=](int64_t) TSFAST_LAMBDA {
+          return [=](auto at, Vec* sums)
+                     TSFAST_LAMBDA { sums[0] += valid.only(at, at.get(values)); };
+        },
+        values);
   }
 
-  // two = the sums of (value - center) and of its square.
+  void guess_center(const float* values, NoMask) {
+    const float steps = one.sample(values);
+    spread(panels, center, [&](auto at) { return one.get(0, at) / steps; });
+  }
+  void guess_center(const float* values, Mask valid) {
+    total(values, valid);
+    spread(panels, center, [&](auto at) { return one.get(0, at) / at.get(count); });
+  }
+
+  // The statistics, from the deviations about `center`. Returns whether that was within one
+  // standard deviation of the mean: any farther, and cancellation costs the variance digits.
   template <typename Valid>
-  void deviations(const float* values, Valid valid) {
-    two.sweep([&](int64_t j) TSFAST_LAMBDA {
-      return [=, middle = load(center + j)](auto at, Vec* sums) TSFAST_LAMBDA {
-        const Vec deviation = valid.only(at, at.get(values) - middle);
-        sums[0] += deviation;
-        sums[1] += deviation * deviation;
-      };
+  bool statistics(const float* values, Valid valid, float eps, float* mean, float* stdev) {
+    two.sweep(
+        [&](int64_t j) TSFAST_LAMBDA {
+          return [=, middle = load(center + j)](auto at, Vec* sums) TSFAST_LAMBDA {
+            const Vec deviation = valid.only(at, at.get(values) - middle);
+            sums[0] += deviation;
+            sums[1] += deviation * deviation;
+          };
+        },
+        values);
+    Ints too_far{};
+    for_each_vector(panels.variables, [&](auto at) {
+      const Vec steps = at.get(count), offset = two.get(0, at) / steps;
+      const Vec variance = at_least(two.get(1, at) / steps - offset * offset, 0);
+      at.set(mean, at.get(center) + offset);
+      at.set(stdev, sqrt(variance + eps));
+      too_far |= at.inside() & (offset * offset > variance);
     });
+    return all(~too_far);
   }
 
   // result = (value - center) * scale + shift.
   template <typename Valid>
   void transform(const float* values, Valid valid, float* result) {
-    none.sweep([&](int64_t j) TSFAST_LAMBDA {
-      const Vec middle = load(center + j), factor = load(scale + j), offset = load(shift + j);
-      return [=](auto at, Vec*) TSFAST_LAMBDA {
-        at.set(result, valid.only(at, at.get(values) - middle) * factor + offset);
-      };
-    });
+    none.sweep(
+        [&](int64_t j) TSFAST_LAMBDA {
+          const Vec middle = load(center + j), factor = load(scale + j), offset = load(shift + j);
+          return [=](auto at, Vec*) TSFAST_LAMBDA {
+            at.set(result, valid.only(at, at.get(values) - middle) * factor + offset);
+          };
+        },
+        values, result);
   }
 
   // The way back through `transform`: result = grad * scale, if it is wanted, and
   // two = the sums of grad and of grad * (value - center).
   template <typename Valid>
   void transform_gradient(const float* values, const float* grads, Valid valid, float* result) {
-    two.sweep([&](int64_t j) TSFAST_LAMBDA {
-      const Vec middle = load(center + j), factor = load(scale + j);
-      return [=](auto at, Vec* sums) TSFAST_LAMBDA {
-        const Vec g = at.get(grads);
-        sums[0] += valid.only(at, g);
-        sums[1] += valid.only(at, g * (at.get(values) - middle));
-        if (result) at.set(result, valid.only(at, g * factor));
-      };
-    });
+    two.sweep(
+        [&](int64_t j) TSFAST_LAMBDA {
+          const Vec middle = load(center + j), factor = load(scale + j);
+          return [=](auto at, Vec* sums) TSFAST_LAMBDA {
+            const Vec g = at.get(grads);
+            sums[0] += valid.only(at, g);
+            sums[1] += valid.only(at, g * (at.get(values) - middle));
+            if (result) at.set(result, valid.only(at, g * factor));
+          };
+        },
+        values, grads, result ? result : grads);
   }
 
   // result += (value - center) * scale + shift, at the valid places.
@@ -159,16 +187,12 @@ void revin_norm_forward(In x, In weight, In bias, In mask, double eps, Out y, Ou
       const float* values = w.x.input(panels.of(x, panel));
       with_mask(w.mask.input(panels.of(mask, panel)), [&](auto valid) {
         w.count_valid(valid);
-        w.total(values, valid);
-        spread(panels, w.center, [&](auto at) { return w.one.get(0, at) / at.get(w.count); });
-        // The deviations' own mean recovers what the first sum lost under a large level.
-        w.deviations(values, valid);
-        for_each_vector(panels.variables, [&](auto at) {
-          const Vec count = at.get(w.count), correction = w.two.get(0, at) / count;
-          const Vec variance = at_least(w.two.get(1, at) / count - correction * correction, 0);
-          at.set(mean.as() + series, at.get(w.center) + correction);
-          at.set(stdev.as() + series, sqrt(variance + static_cast<float>(eps)));
-        });
+        w.guess_center(values, valid);
+        float *means = mean.as() + series, *stdevs = stdev.as() + series;
+        if (!w.statistics(values, valid, eps, means, stdevs)) {
+          spread(panels, w.center, [&](auto at) { return at.get(means); });
+          w.statistics(values, valid, eps, means, stdevs);
+        }
         for (int64_t i = 0; last && i < panels.variables; ++i) {
           const int64_t element = w.last_valid(valid, i);
           last.as()[series + i] = element < 0 ? 0 : values[element];
@@ -176,9 +200,8 @@ void revin_norm_forward(In x, In weight, In bias, In mask, double eps, Out y, Ou
         if (!y) return;
         spread(panels, w.center,
                [&](auto at) { return at.get((last ? last : mean).as() + series); });
-        spread(panels, w.scale, [&](auto at) {
-          return get_or(weight, variable, at, 1) / at.get(stdev.as() + series);
-        });
+        spread(panels, w.scale,
+               [&](auto at) { return get_or(weight, variable, at, 1) / at.get(stdevs); });
         spread(panels, w.shift, [&](auto at) { return get_or(bias, variable, at, 0); });
         w.transform(values, valid, w.out.output(panels.of(y, panel)));
         w.out.commit(panels.of(y, panel));

@@ -29,6 +29,7 @@
 namespace tsfast::TSFAST_ISA {
 
 constexpr int kLanes = TSFAST_LANES;
+constexpr int kLine = 16;  // Floats in a cache line.
 
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 using Ints = int32_t __attribute__((vector_size(4 * kLanes)));  // A comparison gives 0 or -1.
@@ -120,6 +121,11 @@ TSFAST_INLINE float sum(Vec value) {
 }
 
 TSFAST_INLINE bool all(Ints condition) { return sum(only_where(~condition, splat(1))) == 0; }
+
+// The address need not be valid, so it is not computed as a pointer.
+TSFAST_INLINE void prefetch(const float* base, int64_t offset) {
+  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(base) + offset * 4));
+}
 
 // A place in an array: a whole vector, or the few elements at the array's end.
 template <bool kWhole>
