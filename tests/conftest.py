@@ -1,7 +1,22 @@
+import importlib.util
 import os
+import sys
 from pathlib import Path
 
 import pytest
+import torch
+
+# Triton reads this once, as it is imported.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+# Another build of the extension, such as a sanitized one, stands in for the checkout's.
+if _extension := os.environ.get("TSFAST_TEST_EXTENSION"):
+    _spec = importlib.util.spec_from_file_location("tsfast._cpu", _extension)
+    sys.modules["tsfast._cpu"] = importlib.util.module_from_spec(_spec)
+    _spec.loader.exec_module(sys.modules["tsfast._cpu"])
+
+pytest.register_assert_rewrite("tests.harness")
 
 
 @pytest.fixture(scope="session")

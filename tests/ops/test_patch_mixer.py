@@ -1,0 +1,46 @@
+import itertools
+
+import pytest
+
+from tests.harness.compare import check
+from tests.harness.mixer_case import NORMS, Mixer
+
+SHAPE = 3, 6, 13
+BOTH = [("train", "train"), ("eval", "eval")]
+
+
+@pytest.mark.parametrize("norms", list(itertools.product(NORMS, repeat=2)), ids="-".join)
+def test_each_pair_of_norms(backend, norms):
+    check(Mixer(SHAPE, norms=norms), backend)
+    check(Mixer(SHAPE, norms=norms, gradients="none"), backend)
+
+
+def test_absent_parameters(backend):
+    check(Mixer(SHAPE, has_affine=False), backend)
+    check(Mixer(SHAPE, has_bias=False), backend)
+
+
+def test_every_kernel_size(backend):
+    """The widest are wider than the row."""
+    for taps in backend.sweep([*range(1, 19), 33], (1, 2, 5, 8, 17)):
+        check(Mixer((2, 3, 11), taps=taps), backend)
+
+
+@pytest.mark.parametrize("norms", BOTH, ids=["train", "eval"])
+def test_every_tail(backend, norms):
+    for size in backend.sweep(range(1, 67), (1, 3, 17, 33)):
+        check(Mixer((3, 3, size), norms=norms), backend)
+    for size in backend.sweep(range(1, 36), (1, 17)):
+        check(Mixer((2, size, 9), norms=norms), backend)
+        check(Mixer((2, 3, 9), out=size, norms=norms), backend)
+        check(Mixer((size, 2, 5), norms=norms), backend)
+
+
+@pytest.mark.parametrize(
+    ("shape", "out", "taps"),
+    [((2, 42, 256), 42, 8), ((5, 64, 13), 64, 5), ((1, 2, 1100), 3, 9), ((2, 150, 6), 140, 3)],
+    ids=["paper", "demand", "long rows", "many channels"],
+)
+def test_large_tiles(backend, shape, out, taps):
+    check(Mixer(shape, out=out, taps=taps), backend)
+    check(Mixer(shape, out=out, taps=taps, norms=BOTH[1], gradients="none"), backend)
