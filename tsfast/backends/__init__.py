@@ -8,11 +8,22 @@
 """
 
 from .errors import BackendError, KernelCompileError
-from .selection import FUSED, NAMES, choose, decide, give_up, is_plain, requested, use_backend
+from .selection import (
+    FUSED,
+    NAMES,
+    PLAIN_TYPES,
+    choose,
+    decide,
+    give_up,
+    is_plain,
+    requested,
+    use_backend,
+)
 
 __all__ = [
     "FUSED",
     "NAMES",
+    "PLAIN_TYPES",
     "BackendError",
     "KernelCompileError",
     "choose",

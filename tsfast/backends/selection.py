@@ -19,7 +19,7 @@ NAMES = ("auto", "reference", *FUSED)
 
 _PREFERRED = {"cpu": ("cpu",), "cuda": ("triton", "cuda")}
 _STORAGE_DTYPES = (torch.float32, torch.bfloat16, torch.float16)
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 _given_up: dict[str, str] = {}
 _warned: set[str] = set()
@@ -60,7 +60,7 @@ def use_backend(name: str) -> Iterator[None]:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether the tensor is nothing but its memory: no subclass, wrapper or sparse layout."""
-    return type(tensor) in _PLAIN_TYPES and (
+    return type(tensor) in PLAIN_TYPES and (
         torch.compiler.is_compiling() or torch._C._has_storage(tensor)
     )
 
@@ -72,8 +72,11 @@ def _needs_reference(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> st
         return "an exported graph holds standard operators only"
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return "torch.func and forward-mode differentiation need standard operators"
-    for tensor in tensors:
-        if tensor is not None and not is_plain(tensor):
+    compiling = torch.compiler.is_compiling()
+    for tensor in tensors:  # is_plain, without its two calls a tensor.
+        if tensor is not None and not (
+            type(tensor) in PLAIN_TYPES and (compiling or torch._C._has_storage(tensor))
+        ):
             return "a tensor subclass or wrapper has no memory that a kernel could read"
     return None
 
@@ -110,10 +113,11 @@ def decide(
 
 
 def _preferred(device: torch.device) -> tuple[str, str]:
-    if device.type not in _PREFERRED:
+    candidates = _PREFERRED.get(device.type)
+    if candidates is None:
         return "reference", f"there are no kernels for {device.type} tensors"
     reasons = []
-    for name in _PREFERRED[device.type]:
+    for name in candidates:
         backend = FUSED[name]
         reason = backend.missing or _given_up.get(name) or backend.decline(device)
         if not reason:

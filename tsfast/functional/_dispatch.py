@@ -33,6 +33,8 @@ def dense_float(tensor: Tensor | None) -> Tensor | None:
 
 def autocast_dtype(input: Tensor) -> torch.dtype | None:
     """The dtype that autocast would give a matrix product of `input`, if it applies."""
+    if not torch._C._is_any_autocast_enabled():
+        return None
     device_type = input.device.type
     if device_type == "meta" or input.dtype == torch.float64:
         return None

@@ -92,9 +92,11 @@ class RevIN(nn.Module):
             )
 
     def _remember(self, stats: functional.RevINStats) -> None:
-        self.mean, self.stdev = stats.mean, stats.stdev
-        if stats.last is not None or self.last is not None:
-            self.last = stats.last
+        if torch.compiler.is_compiling():
+            self.mean, self.stdev, self.last = stats
+        else:  # Module.__setattr__ takes as long as a small kernel.
+            state = self.__dict__
+            state["mean"], state["stdev"], state["last"] = stats
 
     def __getstate__(self) -> dict[str, Any]:
         # Statistics that are part of a graph can be neither copied nor pickled.

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..backends import reference
 from .arguments import INT64, STORAGE, empty, expect, expect_parameters, require, sizes
-from .registry import Differentiable, Tensors, primitive
+from .autograd import Differentiable
+from .registry import Tensors, primitive
 from .revin import check_series, dense, detach_statistics, empty_statistics, revin_norm_backward
 
 _FARTHEST_STEP = 2**31 - 1

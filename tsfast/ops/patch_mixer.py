@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..backends import reference
 from .arguments import STORAGE, empty, expect, expect_parameters, require, sizes
-from .registry import Differentiable, Tensors, primitive
+from .autograd import Differentiable
+from .registry import Tensors, primitive
 
 
 def _check_convolutions(

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..backends import reference
 from .arguments import BOOL, STORAGE, empty, empty_series, expect, expect_parameters, sizes
-from .registry import Differentiable, Tensors, primitive
+from .autograd import Differentiable
+from .registry import Tensors, primitive
 
 
 def check_series(x: Tensor, mask: Tensor | None, **affine: Tensor | None) -> tuple[int, int, int]:

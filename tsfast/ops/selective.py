@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..backends import reference
 from .arguments import BOOL, FLOAT32, INT64, STORAGE, empty, expect, require, sizes
-from .registry import Differentiable, Tensors, primitive
+from .autograd import Differentiable
+from .registry import Tensors, primitive
 
 
 def _check_windows(prediction: Tensor, target: Tensor, mask: Tensor | None) -> Any:

@@ -1,0 +1,100 @@
+"""Gives a primitive its derivative, in eager mode and under torch.compile."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import backends
+from .registry import Primitive, Tensors, library, skips_dispatcher
+
+
+class Differentiable:
+    """A forward primitive with its derivative, for eager autograd and for torch.compile.
+
+    The differentiable inputs come first among the arguments, and in the same order among the
+    tensors that `save(ctx, inputs, outputs)` saves. `backward(ctx, saved, *grads)` gives their
+    gradients. `twin(ctx, saved)` recomputes the outputs with the reference, for what the kernels
+    cannot do: a second derivative, or a batch of gradients.
+    """
+
+    def __init__(
+        self,
+        forward: Primitive,
+        save: Callable[..., None],
+        backward: Callable[..., Tensors],
+        twin: Callable[..., Tensors],
+    ) -> None:
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            ctx.backend = inputs[-1]
+            ctx.forced = backends.requested() != "auto"
+            ctx.set_materialize_grads(False)
+            save(ctx, inputs[:-1], output)
+
+        def differentiate(ctx: Any, *grads: Tensor | None) -> Tensors:
+            found = _gradients(ctx, grads, backward, twin)
+            wanted = ctx.needs_input_grad
+            padded = (*found, *[None] * (len(wanted) - len(found)))
+            return tuple([g if want else None for g, want in zip(padded, wanted, strict=True)])
+
+        def run(ctx: Any, *inputs: Any) -> Any:
+            outputs = forward.launch(*inputs)
+            setup_context(ctx, inputs, outputs)
+            return outputs
+
+        torch.library.register_autograd(
+            forward.registered, differentiate, setup_context=setup_context, lib=library
+        )
+        methods = {"forward": staticmethod(run), "backward": staticmethod(differentiate)}
+        function: Any = type(forward.name, (torch.autograd.Function,), methods)
+        # Function.apply only adds support for torch.func, which takes the reference.
+        self.eager = super(torch.autograd.Function, function).apply  # type: ignore[misc]
+        self.forward = forward
+
+    def __call__(self, *args: Any) -> Any:
+        if not skips_dispatcher(args):
+            return self.forward.registered(*args)
+        return self.eager(*args) if torch.is_grad_enabled() else self.forward.launch(*args)
+
+
+def _gradients(
+    ctx: Any, grads: Tensors, backward: Callable[..., Tensors], twin: Callable[..., Tensors]
+) -> Tensors:
+    given = [grad for grad in grads if grad is not None]
+    if not given:
+        return ()
+    saved = ctx.saved_tensors
+    readable = torch.compiler.is_compiling() or all(map(torch._C._has_storage, given))
+    if readable and not torch.is_grad_enabled():
+        try:
+            return backward(ctx, saved, *grads)
+        except backends.KernelCompileError as error:
+            backends.give_up(ctx.backend, error, ctx.forced)
+    return _twin_gradients(ctx, saved, grads, twin)
+
+
+def _twin_gradients(
+    ctx: Any, saved: tuple[Any, ...], grads: Tensors, twin: Callable[..., Tensors]
+) -> Tensors:
+    create_graph = torch.is_grad_enabled()
+    wanted = [i for i, want in enumerate(ctx.needs_input_grad[: len(saved)]) if want]
+    with torch.enable_grad(), torch.autocast(saved[0].device.type, enabled=False):
+        # Fresh aliases, or an input that was computed from another would be counted twice.
+        inputs = [t.view_as(t) if i in wanted else t for i, t in enumerate(saved)]
+        pairs = [
+            (output, grad)
+            for output, grad in zip(twin(ctx, inputs), grads, strict=False)
+            if grad is not None and output is not None and output.requires_grad
+        ]
+    if not pairs:
+        return ()
+    found = torch.autograd.grad(
+        [output for output, _ in pairs],
+        [inputs[i] for i in wanted],
+        [grad for _, grad in pairs],
+        create_graph=create_graph,
+        allow_unused=True,
+    )
+    by_position = dict(zip(wanted, found, strict=True))
+    return tuple(by_position.get(i) for i in range(wanted[-1] + 1))
