@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.utils.flop_counter import FlopCounterMode
 
 from .passes import BOTH, FORWARD, leaves
 from .timing import interleaved_ms
@@ -13,6 +12,8 @@ from .workloads import Workload
 
 def least_work(workload: Workload) -> dict[str, tuple[int, int]]:
     """For each pass, the bytes of its inputs and outputs, and the flops of its products."""
+    from torch.utils.flop_counter import FlopCounterMode  # Late: it imports Triton.
+
     module = workload.modules["eager"]
     with FlopCounterMode(display=False) as counter, torch.no_grad():
         output = module(*[_detached(value) for value in workload.inputs])

@@ -1,0 +1,89 @@
+# Each target does its own set-up: the virtual environment, the dependencies and the build.
+# ARGS="..." is passed on to the command that a target runs.
+
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+INSTALL := -m pip install -c constraints-dev.txt
+BUILT := $(VENV)/.built
+RESULTS := benchmarks/results
+NATIVE_SOURCES = $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+
+# glibc keeps freed memory, so that no contender is timed on page faults.
+WARM := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=17179869184
+
+# Compiling the CUDA kernels takes minutes, and only a GPU could run them.
+BUILD := TSFAST_REQUIRE_BUILD=1
+ifeq ($(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),)
+BUILD += TSFAST_BUILD_CUDA=$(or $(TSFAST_BUILD_CUDA),0)
+endif
+
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: help build bench bench-suites figures test lint format test-packaging test-upstream
+.PHONY: bench-upstream check-gpu FORCE
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s%s\n", $$1, $$2 }' Makefile
+
+build: $(BUILT) ## Install tsfast into .venv, editable
+
+bench: $(BUILT) ## Time every op against eager PyTorch and torch.compile
+	$(WARM) $(BIN)/python -m tsfast bench $(ARGS)
+
+bench-suites: $(VENV)/.with-test ## Run the pytest-benchmark suite and check the speed targets
+	$(WARM) $(BIN)/python -m pytest benchmarks --benchmark-columns=median,iqr,rounds $(ARGS)
+
+# The sweep fails if eager wins somewhere. The page should then show it.
+figures: $(VENV)/.with-train ## Measure docs/benchmarks.md again, on an idle machine
+	$(WARM) $(BIN)/python -m tsfast bench --device cpu --json $(RESULTS)/ops-warm.json
+	$(BIN)/python -m tsfast bench --device cpu --json $(RESULTS)/ops-default.json
+	rm -f $(RESULTS)/sweep.json
+	-$(WARM) $(BIN)/python benchmarks/sweep.py --json $(RESULTS)/sweep.json
+	$(BIN)/python benchmarks/report.py
+
+test: $(VENV)/.with-test ## Run the tests
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
+		$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/upstream $(ARGS)
+
+lint: $(VENV)/.with-test $(VENV)/.with-lint ## Check style and types
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	@$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
+
+format: $(VENV)/.with-lint ## Reformat the Python, C++ and CUDA
+	$(BIN)/ruff format
+	@$(BIN)/clang-format -i $(NATIVE_SOURCES)
+
+check-gpu: $(VENV)/.with-test ## Compile every Triton kernel for every target; needs no GPU
+	$(BIN)/python -m tests.triton_backend.ahead_of_time $(ARGS)
+
+test-packaging: $(BUILT) ## Install from a wheel, an sdist and git, outside the checkout
+	$(BIN)/python tests/packaging/check_installs.py $(ARGS)
+
+test-upstream: .venv-upstream/.installed ## Test accelerate() on the real libraries
+	.venv-upstream/bin/python -m pytest tests/upstream $(ARGS)
+
+bench-upstream: .venv-upstream/.installed ## Time accelerate() on the real libraries' models
+	.venv-upstream/bin/python benchmarks/upstream_models.py $(ARGS)
+
+$(BIN)/python .venv-upstream/bin/python:
+	$(PYTHON) -m venv $(@:/bin/python=)
+
+# csrc's folders are listed too, so that a deleted file counts as a change.
+$(BUILT): pyproject.toml setup.py constraints-dev.txt $(shell find csrc) \
+		$(if $(wildcard tsfast/_cpu*.so),,FORCE) | $(BIN)/python
+	$(BUILD) $(BIN)/python $(INSTALL) -e .
+	@touch $@
+
+# The name refers to what is installed by now; a path would be built a second time.
+$(VENV)/.with-%: $(BUILT)
+	$(BIN)/python $(INSTALL) --quiet "tsfast-kernels[$*]"
+	@touch $@
+
+# basicts pins versions of transformers and setuptools that the other libraries reject.
+.venv-upstream/.installed: $(BUILT) | .venv-upstream/bin/python
+	$(BUILD) .venv-upstream/bin/python $(INSTALL) -e ".[upstream]"
+	.venv-upstream/bin/python $(INSTALL) --no-deps basicts easy-torch
+	@touch $@

@@ -1,0 +1,33 @@
+"""pytest-benchmark's statistics for each case of `tsfast bench`, pass and contender."""
+
+import functools
+
+import pytest
+import torch
+
+from tsfast.bench.cases import CASES
+from tsfast.bench.measure import prepare
+from tsfast.bench.passes import BOTH, FORWARD, passes
+
+TIMINGS = [
+    (name, which, contender)
+    for name, case in CASES.items()
+    for which in (FORWARD, BOTH)[: 1 + case.training]
+    for contender in ("tsfast", "eager", "compile")
+    + ("kthvalue", "kthvalue-compile") * (case.op == "selective")
+]
+
+
+@functools.lru_cache(maxsize=2)
+def checked_workload(name, compiled):
+    return prepare(CASES[name], compiled)
+
+
+@pytest.mark.parametrize(("name", "which", "contender"), TIMINGS)
+def test_time(benchmark, name, which, contender):
+    workload = checked_workload(name, contender.endswith("compile"))
+    benchmark.group = f"{name} {CASES[name].describe()}, {which}"
+    benchmark.extra_info["threads"] = torch.get_num_threads()
+    call = passes(workload, workload.modules[contender])[which]
+    call()
+    benchmark(call)
