@@ -72,6 +72,12 @@ class Tile {
     write(region(tensor, channel), row, tiling_.span);
   }
 
+  // Also leaves the row as it was stored, so that this pass sees what later passes will.
+  void put_and_round(const Tensor& tensor, int64_t channel, float* row) const {
+    put(tensor, channel, row);
+    if (tensor.dtype != DType::kFloat32) get(tensor, channel, row);
+  }
+
   // Asks for the channel that will be wanted a little after this one. The arithmetic on a row is
   // long enough to hide the wait for memory; a bare copy is not.
   TSFAST_INLINE void prefetch(const Tensor& tensor, int64_t channel) const {

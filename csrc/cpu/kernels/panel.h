@@ -50,6 +50,7 @@ template <typename Value>
 TSFAST_INLINE void spread(const Panels& panels, float* out, Value value) {
   for_each_vector(panels.variables, [&](auto at) TSFAST_LAMBDA {
     const Vec values = value(at);
+    if (panels.variables == 1) return store(out, splat(values[0]));
     for (int64_t step = 0; step < panels.steps_per_row; ++step) {
       float* to = out + step * panels.variables + at.offset;
       // A whole vector spills into the next step, which is harmless if that is written later.
@@ -103,6 +104,7 @@ class Sums {
   TSFAST_INLINE Vec get(int which, Place at) const {
     const float* lanes = totals_ + 2 * which * pitch_ + at.offset;
     Vec total = load(lanes);
+    if (panels_.variables == 1) return splat(sum(total));
     for (int64_t step = 1; step < panels_.steps_per_row; ++step) {
       total += load(lanes + step * panels_.variables);
     }

@@ -86,9 +86,8 @@ class PaddedSeries {
     const float scale = (norm_.weight ? norm_.weight.as()[variable] : 1) / norm_.stdev.as()[index];
     const float shift = norm_.bias ? norm_.bias.as()[variable] : 0;
     for_each_vector(g_.length, [&](auto at) {
-      const Vec deviation = at.get(values_) - center;
-      at.set(values_,
-             (flags ? only_where(at.get(flags) != 0, deviation) : deviation) * scale + shift);
+      const Vec scaled = (at.get(values_) - center) * scale;
+      at.set(values_, (flags ? only_where(at.get(flags) != 0, scaled) : scaled) + shift);
     });
   }
 

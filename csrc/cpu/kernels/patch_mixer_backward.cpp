@@ -167,7 +167,7 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
                  dh[0], pitch);
         for (int64_t c = first; c < first + rows; ++c) {
           const float* branch_row = branch[c];
-          tile.put(dx, c, dh[c - first]);
+          tile.put_and_round(dx, c, dh[c - first]);
           tile.prefetch(dx, c);
           sums1.add_row(tile, chunk, c, dh[c - first],
                         [&](int64_t j) TSFAST_LAMBDA { return load_pack(branch_row + j); });

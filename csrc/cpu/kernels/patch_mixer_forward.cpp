@@ -122,9 +122,8 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
           tile.for_each_pack([&](int64_t j)
                                  TSFAST_LAMBDA { store(row + j, load_pack(row + j) + bias); });
           if (z) {
-            tile.put(z, c, row);
+            tile.put_and_round(z, c, row);
             tile.prefetch(z, c);
-            if (z.dtype != DType::kFloat32) tile.get(z, c, row);
           }
           if (batch2) {
             partials.of(chunk)[c] += gelu_moments(

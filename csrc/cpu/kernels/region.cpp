@@ -25,11 +25,12 @@ struct Elements {
     std::memcpy(at(index), &stored, sizeof stored);
   }
 
+  // The lanes past `count` repeat the last element.
   TSFAST_INLINE Vec gather(int64_t index, int64_t stride, int count) const {
     Stored stored{};
     TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
-      Element element{};
-      if (lane < count) std::memcpy(&element, at(index + lane * stride), sizeof element);
+      Element element;
+      std::memcpy(&element, at(index + smaller(lane, count - 1) * stride), sizeof element);
       stored[lane] = element;
     }
     return Format::widen(stored);
@@ -90,7 +91,9 @@ void read(const Region& from, float* to, int64_t pitch) {
       for (int64_t row = 0; row < region.rows; ++row) {
         const Vec value =
             elements.gather(region.offset + row * region.row_stride, step, region.columns);
-        store(to + row * pitch, value, region.columns);
+        // With no gaps between the rows, a whole vector only spills into those still to come.
+        const bool spills = pitch == region.columns && (region.rows - row) * pitch >= kLanes;
+        spills ? store(to + row * pitch, value) : store(to + row * pitch, value, region.columns);
       }
     } else if (step == 1) {
       cover(region, pitch, [=](int64_t i, int64_t j) { store(to + j, elements.get(i)); });

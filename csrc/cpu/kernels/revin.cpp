@@ -110,7 +110,7 @@ struct Workspace {
         [&](int64_t j) TSFAST_LAMBDA {
           const Vec middle = load(center + j), factor = load(scale + j), offset = load(shift + j);
           return [=](auto at, Vec*) TSFAST_LAMBDA {
-            at.set(result, valid.only(at, at.get(values) - middle) * factor + offset);
+            at.set(result, valid.only(at, (at.get(values) - middle) * factor) + offset);
           };
         },
         values, result);
