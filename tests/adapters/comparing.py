@@ -1,0 +1,59 @@
+"""Comparing a model with its accelerated twin. The tests of the real packages use this too."""
+
+import copy
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+import torch
+
+import tsfast
+from tsfast import functional
+
+_OPS = ("revin_norm", "revin_denorm", "patch_embed", "patch_mixer")
+
+
+def twins(model, **options):
+    return model, tsfast.accelerate(copy.deepcopy(model), **options)
+
+
+def statuses(model):
+    return {entry.path: entry.status for entry in tsfast.explain(model)}
+
+
+@contextmanager
+def fused_ops():
+    """Collect the names of the tsfast ops that run. The probes' float64 calls do not count."""
+    ran = set()
+
+    def spy(name, op):
+        def record(x, *args, **kwargs):
+            if x.dtype != torch.float64:
+                ran.add(name)
+            return op(x, *args, **kwargs)
+
+        return record
+
+    with ExitStack() as stack:
+        for name in _OPS:
+            replacement = spy(name, getattr(functional, name))
+            stack.enter_context(mock.patch.object(functional, name, replacement))
+        yield ran
+
+
+def step(model, x, call=None):
+    """Everything that one seeded forward and backward pass gives or changes."""
+    torch.manual_seed(1)
+    model.zero_grad()
+    x = x.clone().requires_grad_()
+    output = call(model, x) if call else model(x)
+    y = output[0] if isinstance(output, tuple) else output
+    (y * torch.randn(y.shape)).mean().backward()
+    gradients = {name: p.grad for name, p in model.named_parameters()}
+    return {"output": output, "dx": x.grad, "grads": gradients, "state": model.state_dict()}
+
+
+def assert_same_step(own, fused, x, ops, call=None):
+    with fused_ops() as ran:
+        actual = step(fused, x, call)
+    assert ran == set(ops)
+    torch.testing.assert_close(actual, step(own, x, call), rtol=1e-4, atol=1e-5)

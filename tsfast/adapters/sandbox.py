@@ -1,0 +1,106 @@
+"""Disposable copies of a layer, and a place to run them that leaves no trace."""
+
+import copy
+import random
+import warnings
+import zlib
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..backends import use_backend
+from . import anatomy
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Run on the CPU with gradients, whatever mode the caller is in, and put every RNG back."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with (
+            torch.device("cpu"),
+            torch.random.fork_rng(devices=[]),
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            torch.autocast("cpu", enabled=False),
+            torch.autograd.set_detect_anomaly(False),
+            use_backend("reference"),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+def reseed(seed: int) -> None:
+    # Not torch.manual_seed, which would reseed the GPUs as well.
+    torch.default_generator.manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed)
+
+
+def next_draws() -> tuple[float, float, float]:
+    """A fingerprint of how many random numbers have been used since `reseed`."""
+    return torch.rand(()).item(), random.random(), np.random.random()
+
+
+def scrambled_copy(module: nn.Module, delegates: tuple[str, ...], scale: float) -> nn.Module:
+    """Copy a layer to float64 on the CPU, without its hooks and with random parameters.
+
+    Fresh parameters, all ones and zeros, would hide most differences between two formulas.
+    """
+    replacements: dict[int, Any] = {}
+    for _, part in [("", module), *anatomy.bypassed(module, delegates)]:
+        for name, value in vars(part).items():
+            if isinstance(value, Tensor):
+                replacements[id(value)] = _scrambled_buffer(value)
+            elif isinstance(value, dict) and "_hooks" in name:
+                replacements[id(value)] = OrderedDict()
+        for parameter in part.parameters(recurse=False):
+            values = scale * torch.randn(parameter.shape, dtype=torch.float64)
+            replacements[id(parameter)] = nn.Parameter(values)
+        for buffer in part.buffers(recurse=False):
+            replacements[id(buffer)] = _scrambled_buffer(buffer)
+    for path, child in module.named_modules():
+        if path in delegates:
+            replacements[id(child)] = _stand_in(path, child)
+    return copy.deepcopy(module, replacements)
+
+
+def _scrambled_buffer(buffer: Tensor) -> Tensor:
+    if buffer.is_floating_point():
+        return 0.5 + torch.rand(buffer.shape, dtype=torch.float64)  # Positive: may be a variance.
+    if buffer.is_meta:
+        return torch.zeros(buffer.shape, dtype=buffer.dtype)
+    return buffer.detach().to("cpu", copy=True)
+
+
+def _stand_in(path: str, child: nn.Module) -> nn.Module:
+    if isinstance(child, nn.ModuleList):
+        return nn.ModuleList(_StandIn(f"{path}.{index}") for index in range(len(child)))
+    return _StandIn(path)
+
+
+class _StandIn(nn.Module):
+    """Takes the place of a submodule that both versions call, such as a whole transformer.
+
+    It costs nothing, yet its output shows which submodule was called, when and with what.
+    """
+
+    def __init__(self, path: str) -> None:
+        super().__init__()
+        self.path = path
+        self.calls = 0
+
+    def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        self.calls += 1
+        phase = zlib.crc32(repr((self.path, *args, *kwargs.values())).encode()) / 2**32
+        y = x + torch.sin(x + phase)
+        return y.flatten(-2) if self.path.startswith("head") else y
