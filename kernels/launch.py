@@ -21,36 +21,29 @@ class CompileFailure(Exception):
 
 class Hardware(NamedTuple):
     processors: int
-    dot_precisions: tuple[str, ...]
-    """What `tl.dot` offers for float32 operands besides "ieee"."""
+    has_tf32: bool
 
 
-def dot_precisions(architecture: int | str) -> tuple[str, ...]:
+def has_tf32(architecture: int | str) -> bool:
     """For an NVIDIA compute capability such as 80, or an AMD name such as "gfx942"."""
-    if isinstance(architecture, str):
-        return ("tf32",) if architecture == "gfx942" else ()
-    return ("tf32", "tf32x3") if architecture >= 80 else ()
+    return architecture == "gfx942" if isinstance(architecture, str) else architecture >= 80
 
 
 @functools.cache
 def hardware(device: torch.device) -> Hardware:
     if device.type != "cuda":
-        return Hardware(1, dot_precisions(80))  # The interpreter.
+        return Hardware(processors=1, has_tf32=True)  # The interpreter.
     gpu = torch.cuda.get_device_properties(device)
     name = gpu.gcnArchName.split(":")[0] if torch.version.hip else 10 * gpu.major + gpu.minor
-    return Hardware(gpu.multi_processor_count, dot_precisions(name))
+    return Hardware(gpu.multi_processor_count, has_tf32(name))
 
 
-def dot_precision(activations: Tensor, convolution: bool = False) -> str:
+def dot_precision(like: Tensor, convolution: bool = False) -> str:
     """How `tl.dot` multiplies. Its operands are always float32: half is for storage only."""
-    offered = hardware(activations.device).dot_precisions
     allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
     if allowed and convolution:
         allowed = torch.backends.cudnn.conv.fp32_precision == "tf32"  # type: ignore[attr-defined]
-    if allowed and "tf32" in offered:
-        return "tf32"
-    # Three TF32 products use the tensor cores, and err far less than a half result's rounding.
-    return "tf32x3" if activations.dtype != torch.float32 and "tf32x3" in offered else "ieee"
+    return "tf32" if allowed and hardware(like.device).has_tf32 else "ieee"
 
 
 def count_lanes(like: Tensor, items: int, groups: int = 1) -> int:

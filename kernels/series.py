@@ -15,9 +15,7 @@ from .launch import ceil_div, fit
 from .memory import View, block, unmasked, view
 
 _TILE = 2048
-_LARGEST_TILE = 8192
-_SECTOR = 8  # float32 values in the 32 bytes that a GPU fetches at once
-_LINE = 32
+_SECTOR, _LINE = 8, 32  # float32 values in the least that a GPU fetches, and in a cache line
 
 
 class Tiling(NamedTuple):
@@ -44,7 +42,6 @@ class Plan(NamedTuple):
 def _plan(length: int, variables: int, narrowest: int, largest: int) -> Plan:
     steps, across = fit(length, 2 * largest), fit(variables, narrowest)
     if steps * across > largest:
-        across = fit(variables, _LINE if narrowest > 1 else 1)
         steps = fit(length, _TILE // across)
     across = fit(variables, max(across, _TILE // steps))
     samples = max(1, _TILE // (steps * across))
@@ -60,13 +57,14 @@ def _narrowest(x: Tensor, width: int) -> int:
 
 def plan_passes(x: Tensor) -> Plan:
     """For a kernel that goes over each series twice."""
-    return _plan(x.shape[1], x.shape[2], _narrowest(x, _SECTOR), _LARGEST_TILE)
+    return _plan(x.shape[1], x.shape[2], _narrowest(x, _LINE), 2 * _TILE)
 
 
 def plan_search(x: Tensor) -> Plan:
     """For one that does so many times: whole series in registers matter more than wide loads."""
-    room = _LARGEST_TILE // fit(x.shape[1], _LARGEST_TILE)
-    return _plan(x.shape[1], x.shape[2], _narrowest(x, min(room, _SECTOR)), _LARGEST_TILE)
+    largest = 4 * _TILE
+    room = largest // fit(x.shape[1], largest)
+    return _plan(x.shape[1], x.shape[2], _narrowest(x, min(room, _SECTOR)), largest)
 
 
 def plan_stream(x: Tensor) -> Plan:

@@ -11,6 +11,7 @@ decides on import whether it compiles or interprets.
 import argparse
 import contextlib
 import importlib
+import itertools
 import json
 import os
 import re
@@ -51,6 +52,14 @@ PRECISIONS = {
     "bfloat16": (torch.bfloat16, "ieee"),
 }
 SUITES = {"core": workloads.CORE, "benchmark": workloads.BENCHMARK, "all": workloads.ALL}
+SUBSET = (
+    *[("sm_80", "float32", workload) for workload in workloads.CORE],
+    ("sm_90", "tf32", "mixer"),
+    ("sm_90", "bfloat16", "patch_embed"),
+    ("sm_75", "float16", "patch_embed"),
+    ("sm_100", "tf32", "patch_embed_demand"),
+    ("gfx942", "float32", "patch_embed_demand"),
+)
 
 
 class _AbsentDriver:
@@ -75,7 +84,7 @@ def compiling_for(target):
     import triton
 
     launch = importlib.import_module("tsfast.kernels.launch")
-    hardware = launch.Hardware(target.processors, launch.dot_precisions(target.architecture))
+    hardware = launch.Hardware(target.processors, launch.has_tf32(target.architecture))
     run, compiled = triton.JITFunction.run, []
 
     def compile_only(kernel, *args, warmup, **kwargs):
@@ -127,7 +136,7 @@ def _faults(record, target, precision, workload):
         "takes too much shared memory": record["shared"] > TARGETS[target].shared_limit,
         "takes too much tensor memory": record["tensor_memory"] > 512,
         "spills": record["spilled"] and target in SPILL_FREE and workload in workloads.BENCHMARK,
-        "uses TF32 unasked": record["tf32"] and precision == "float32",
+        "uses TF32 unasked": record["tf32"] and precision != "tf32",
         "uses atomics": record["atomics"],
     }
     return [fault for fault, found in checks.items() if found]
@@ -162,7 +171,8 @@ def main():
     parser.add_argument(
         "--workloads", nargs="+", choices=[*SUITES, *workloads.ALL], default=["all"]
     )
-    parser.add_argument("--batches", nargs="+", type=int, default=[2, 3])
+    parser.add_argument("--batches", nargs="+", type=int, default=[2, 1, 16, 33])
+    parser.add_argument("--subset", action="store_true", help="only what the tests compile")
     parser.add_argument("--json", action="store_true", help="print a JSON record on each line")
     args = parser.parse_args()
     os.environ.pop("TRITON_INTERPRET", None)
@@ -171,14 +181,13 @@ def main():
         "{target:7}{precision:9}{workload:24}{kernel:26}"
         "{registers:4} registers{spilled:6} B spilled{shared:7} B shared"
     )
+    matrix = SUBSET if args.subset else itertools.product(args.targets, args.precisions, names)
     failed = 0
-    for target in args.targets:
-        for precision in args.precisions:
-            for name in names:
-                for record in check(target, precision, name, args.batches):
-                    failed += bool(record["faults"])
-                    text = "  ".join([row.format(**record), *map(str.upper, record["faults"])])
-                    print(json.dumps(record) if args.json else text, flush=True)
+    for case in matrix:
+        for record in check(*case, args.batches):
+            failed += bool(record["faults"])
+            text = "  ".join([row.format(**record), *map(str.upper, record["faults"])])
+            print(json.dumps(record) if args.json else text, flush=True)
     return f"{failed} kernels failed a check" if failed else 0
 
 

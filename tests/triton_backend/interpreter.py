@@ -1,18 +1,44 @@
 """Makes Triton's interpreter quicker without changing what it computes."""
 
 import dataclasses
+import functools
+import inspect
+from types import SimpleNamespace
+
+import torch
 
 
+@functools.cache
 def speed_up():
-    """Call once, with TRITON_INTERPRET=1 already set."""
+    """TRITON_INTERPRET=1 must be set already."""
     from triton.runtime import interpreter
 
-    if not hasattr(interpreter.InterpretedFunction, "rewrite"):
-        return
-    start_launch, call_helper = (
-        interpreter.GridExecutor.__call__,
-        interpreter.InterpretedFunction.__call__,
-    )
+    _patch_the_language_once_a_launch(interpreter)
+    interpreter.inspect = SimpleNamespace(**vars(inspect))
+    interpreter.inspect.getmembers = _remembered(inspect.getmembers)
+    interpreter._get_np_dtype = _remembered(interpreter._get_np_dtype, key=str)
+    interpreter.np_erf_fp32 = lambda values: torch.tensor(values).double().erf().float().numpy()
+    # It repeats all integer arithmetic in 64 bits, for assertions that it then skips.
+    builder = interpreter.interpreter_builder
+    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
+
+
+def _remembered(function, key=id):
+    results = {}
+
+    def lookup(argument):
+        name = key(argument)
+        if name not in results:
+            results[name] = function(argument)
+        return results[name]
+
+    return lookup
+
+
+def _patch_the_language_once_a_launch(interpreter):
+    """Triton does so on each call of a helper, which takes most of its time."""
+    start_launch = interpreter.GridExecutor.__call__
+    call_helper = interpreter.InterpretedFunction.__call__
     patched = set()
 
     def launch(self, *args, **kwargs):
@@ -20,8 +46,6 @@ def speed_up():
         return start_launch(self, *args, **kwargs)
 
     def call(self, *args, **kwargs):
-        # Triton patches its whole language again on each call of a helper, which takes most of
-        # its time. Once a launch for Triton's own helpers is enough, and ours need none.
         module = self.fn.__module__
         if module.startswith("tsfast.") or module in patched:
             return self.rewrite()(*args, **kwargs)
@@ -29,6 +53,3 @@ def speed_up():
         return call_helper(self, *args, **kwargs)
 
     interpreter.GridExecutor.__call__, interpreter.InterpretedFunction.__call__ = launch, call
-    # It also repeats all integer arithmetic in 64 bits, for assertions that it then skips.
-    builder = interpreter.interpreter_builder
-    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)

@@ -1,0 +1,64 @@
+"""What the launchers ask of a GPU. Nothing runs here, so the shapes can be huge."""
+
+import pytest
+import torch
+
+import tsfast
+
+from . import workloads
+from .support import dry_run, leaves, needs_gpu
+
+FLOAT = torch.float32
+
+
+@pytest.mark.parametrize("name", workloads.ALL)
+def test_a_step_reads_nothing_on_the_host_and_uses_only_the_first_grid_axis(name):
+    # To read a meta tensor raises. The other axes would stop at 65,535.
+    for launch in dry_run(workloads.ALL[name], 110_336, FLOAT):
+        assert len(launch.grid) == 1
+        assert 1 <= launch.grid[0] < 2**31
+
+
+@pytest.mark.parametrize("name", workloads.CORE)
+def test_partial_sums_do_not_grow_with_the_batch(name):
+    def partial_sizes(batch):
+        return [
+            leaf.numel()
+            for launch in dry_run(workloads.CORE[name], batch, FLOAT)
+            if launch.name in ("add_partials_kernel", "merge_moments_kernel", "mean_kernel")
+            for leaf in leaves(launch.args)
+            if isinstance(leaf, torch.Tensor)
+        ]
+
+    assert partial_sizes(2**10) == partial_sizes(2**20) != []
+
+
+def test_inference_through_the_mixer_is_one_launch():
+    launches = dry_run(workloads.patch_mixer, 64, FLOAT, training=False)
+    assert [launch.name for launch in launches[-2:]] == ["add_partials_kernel", "mix_kernel"]
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", workloads.CORE)
+def test_a_step_can_be_captured_in_a_cuda_graph(name):
+    graph = torch.cuda.CUDAGraph()
+    with torch.device("cuda"), tsfast.use_backend("triton"):
+        workloads.CORE[name](4, FLOAT)
+        with torch.cuda.graph(graph):  # Raises at any synchronisation.
+            workloads.CORE[name](4, FLOAT)
+    graph.replay()
+    torch.cuda.synchronize()
+
+
+@needs_gpu
+def test_each_replay_of_a_cuda_graph_draws_a_new_dropout_mask():
+    layer = tsfast.PatchEmbed(16, 8, 64, dropout=0.5).cuda()
+    x, graph = torch.randn(4, 96, 7, device="cuda"), torch.cuda.CUDAGraph()
+    with tsfast.use_backend("triton"), torch.no_grad():
+        layer(x)
+        with torch.cuda.graph(graph):
+            tokens = layer(x)
+    graph.replay()
+    dropped = tokens == 0
+    graph.replay()
+    assert not torch.equal(dropped, tokens == 0)

@@ -1,0 +1,75 @@
+"""TF32 follows torch's flags, and bfloat16 is rounded as torch rounds it."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+import triton.language as tl
+from tsfast.kernels import launch
+
+import tsfast
+from tsfast import functional as F
+
+from . import workloads
+from .support import DEVICE, dry_run, leaves
+
+
+def precisions(workload, dtype):
+    values = [leaf for found in dry_run(workload, 2, dtype) for leaf in leaves(found.args)]
+    values = [value.value if isinstance(value, tl.constexpr) else value for value in values]
+    return {value for value in values if isinstance(value, str)}
+
+
+@pytest.mark.parametrize(
+    ("matmul", "conv", "dtype", "projection", "mix"),
+    [
+        ("ieee", "tf32", torch.float32, "ieee", "ieee"),
+        ("tf32", "ieee", torch.float32, "tf32", "ieee"),
+        ("tf32", "tf32", torch.float32, "tf32", "tf32"),
+        ("ieee", "ieee", torch.bfloat16, "ieee", "ieee"),
+        ("tf32", "tf32", torch.float16, "tf32", "tf32"),
+    ],
+)
+def test_tf32_needs_torchs_permission(monkeypatch, matmul, conv, dtype, projection, mix):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", matmul)
+    monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", conv)
+    assert precisions(workloads.patch_embed, dtype) == {projection}
+    assert precisions(workloads.patch_mixer, dtype) == {mix}
+
+
+def test_the_default_is_full_precision_and_the_older_switches_count():
+    # In a process of its own: torch refuses a mixture of its old and new switches.
+    script = """
+import torch
+from tsfast.kernels.launch import dot_precision
+def show(): print(dot_precision(torch.ones(1)), dot_precision(torch.ones(1), convolution=True))
+show()
+torch.set_float32_matmul_precision("high"); show()
+torch.backends.cudnn.allow_tf32 = False; show()
+torch.backends.cuda.matmul.allow_tf32 = False; show()
+"""
+    shown = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert shown.stdout.splitlines() == ["ieee ieee", "tf32 tf32", "tf32 ieee", "ieee ieee"]
+
+
+@pytest.mark.parametrize("architecture", [75, "gfx90a"])
+def test_a_gpu_without_tf32_is_never_asked_for_it(monkeypatch, architecture):
+    gpu = launch.Hardware(40, launch.has_tf32(architecture))
+    monkeypatch.setattr(launch, "hardware", lambda device: gpu)
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    assert precisions(workloads.patch_embed, torch.float16) == {"ieee"}
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_stores_round_to_the_nearest_even(dtype):
+    step = torch.finfo(dtype).eps
+    ties = 1 + step * torch.arange(16) / 4
+    special = torch.tensor([torch.nan, torch.inf, -torch.inf, 3.4e38, 2 - step / 4, 1e-30])
+    values = torch.cat([ties, -ties, special, torch.randn(200)]).view(1, 1, -1).to(DEVICE)
+    stats = F.RevINStats(mean=values, stdev=torch.ones_like(values))
+    with tsfast.use_backend("triton"):
+        stored = F.revin_denorm(torch.zeros_like(values, dtype=dtype), stats)
+    torch.testing.assert_close(stored, values.to(dtype), rtol=0, atol=0, equal_nan=True)
