@@ -1,11 +1,13 @@
 """Builds the extensions with ninja. They do not link against torch, so none is needed here.
 
 CXX, CXXFLAGS and LDFLAGS are honoured. If a build fails, the package installs without it, unless
-TSFAST_REQUIRE_BUILD=1.
+TSFAST_REQUIRE_BUILD=1. The CUDA kernels are built if nvcc is found, for TORCH_CUDA_ARCH_LIST.
+TSFAST_BUILD_CUDA=0 leaves them out; they are required only if it is 1 as well.
 """
 
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -27,6 +29,15 @@ INSTRUCTION_SETS = {"baseline": ""}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = "-mavx2 -mfma -mf16c"
     INSTRUCTION_SETS["avx512"] = "-mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mf16c"
+
+# The names that TORCH_CUDA_ARCH_LIST takes besides numbers.
+GPU_FAMILIES = {
+    "Turing": "7.5+PTX",
+    "Ampere": "8.0 8.6+PTX",
+    "Ada": "8.9+PTX",
+    "Hopper": "9.0+PTX",
+    "Blackwell": "10.0 12.0+PTX",
+}
 
 
 def quote(*words: object) -> str:
@@ -63,17 +74,92 @@ def describe_cpu(writer: ninja_syntax.Writer, output: str) -> None:
     writer.build(output, "link", objects)
 
 
-DESCRIBE = {"tsfast._cpu": describe_cpu}
-WITHOUT = {"tsfast._cpu": "tsfast will run its slower PyTorch reference on the CPU"}
+def find_nvcc() -> str | None:
+    if home := os.environ.get("CUDA_HOME"):
+        return shutil.which("nvcc", path=Path(home) / "bin")
+    return shutil.which("nvcc") or shutil.which("nvcc", path="/usr/local/cuda/bin")
+
+
+def words_printed_by(*command: str) -> list[str]:
+    try:
+        return subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True).split()
+    except (OSError, subprocess.CalledProcessError):
+        return []
+
+
+def default_architectures(nvcc: str) -> str:
+    """The visible GPUs that nvcc knows. Failing that the oldest, whose PTX suits all later ones."""
+    known = words_printed_by(nvcc, "--list-gpu-arch")
+    visible = words_printed_by("nvidia-smi", "--query-gpu=compute_cap", "--format=csv,noheader")
+    usable = {gpu for gpu in visible if f"compute_{gpu.replace('.', '')}" in known}
+    return " ".join(sorted(usable, key=float) or ["7.5"]) + "+PTX"
+
+
+def architecture_flags(architectures: str) -> list[str]:
+    words = architectures.replace(";", " ").split()
+    flags = []
+    for word in " ".join(GPU_FAMILIES.get(word, word) for word in words).split():
+        match = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", word)
+        if not match:
+            raise ValueError(f"TORCH_CUDA_ARCH_LIST holds {word!r}; write it as '8.0;9.0+PTX'.")
+        number = match[1] + match[2]
+        flags.append(f"-gencode=arch=compute_{number},code=sm_{number}")
+        if match[3]:
+            flags.append(f"-gencode=arch=compute_{number},code=compute_{number}")
+    return list(dict.fromkeys(flags))
+
+
+def describe_cuda(writer: ninja_syntax.Writer, output: str) -> None:
+    nvcc = find_nvcc()
+    if not nvcc:
+        raise ValueError("nvcc was not found; put it on PATH, or set CUDA_HOME to its toolkit.")
+    wanted = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or default_architectures(nvcc)
+    flags = "-std=c++17 -O2 -Xcompiler=-fPIC,-fvisibility=hidden"
+    writer.rule(
+        "nvcc",
+        f"{quote(nvcc, f'-I{CSRC}', *architecture_flags(wanted))} {flags}"
+        " -MMD -MF $out.d -c $in -o $out",
+        depfile="$out.d",
+        deps="gcc",
+    )
+    # The CUDA runtime is linked in and hidden, so that it cannot clash with torch's own.
+    flags = "-shared --no-device-link --cudart=static -Xlinker=--exclude-libs=ALL"
+    writer.rule("nvcc_link", f"{quote(nvcc)} {flags} $in -o $out")
+    objects = writer.build("bindings.o", "compile", str(CSRC / "cuda" / "bindings.cpp"))
+    for source in sorted((CSRC / "cuda").glob("*.cu")):
+        objects += writer.build(f"{source.stem}.o", "nvcc", str(source))
+    writer.build(output, "nvcc_link", objects)
+
+
+DESCRIBE = {"tsfast._cpu": describe_cpu, "tsfast._cuda": describe_cuda}
+WITHOUT = {
+    "tsfast._cpu": "tsfast will run its slower PyTorch reference on the CPU",
+    "tsfast._cuda": "tsfast will use Triton, or else its PyTorch reference, on a GPU",
+}
+
+
+def extensions() -> list[Extension]:
+    required = os.environ.get("TSFAST_REQUIRE_BUILD") == "1"
+    cuda = os.environ.get("TSFAST_BUILD_CUDA", "")
+    if cuda not in ("", "0", "1"):
+        raise SystemExit(f"TSFAST_BUILD_CUDA must be 0 or 1, not {cuda!r}.")
+    wanted = [Extension("tsfast._cpu", [], optional=not required)]
+    if cuda == "1" or (cuda == "" and find_nvcc()):
+        wanted.append(Extension("tsfast._cuda", [], optional=not (required and cuda == "1")))
+    return wanted
 
 
 class BuildWithNinja(build_ext):
+    def build_extensions(self) -> None:
+        for name in DESCRIBE:  # A build that fails or is switched off must not ship an older one.
+            Path(self.get_ext_fullpath(name)).unlink(missing_ok=True)
+        super().build_extensions()
+
     def build_extension(self, ext: Extension) -> None:
         folder = Path(self.build_temp) / ext.name
         folder.mkdir(parents=True, exist_ok=True)
         destination = Path(self.get_ext_fullpath(ext.name))
         destination.parent.mkdir(parents=True, exist_ok=True)
-        destination.unlink(missing_ok=True)  # A failed build must not ship an older one.
         try:
             with (folder / "build.ninja").open("w") as file:
                 writer = ninja_syntax.Writer(file, width=sys.maxsize)
@@ -92,9 +178,6 @@ setup(
     package_dir={"tsfast": "tsfast", "tsfast.kernels": "kernels"},
     package_data={"tsfast": ["py.typed"]},
     include_package_data=False,
-    ext_modules=[
-        Extension(name, [], optional=os.environ.get("TSFAST_REQUIRE_BUILD") != "1")
-        for name in DESCRIBE
-    ],
+    ext_modules=extensions(),
     cmdclass={"build_ext": BuildWithNinja},
 )

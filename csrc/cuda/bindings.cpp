@@ -1,0 +1,58 @@
+// tsfast._cuda. Each primitive takes a stream and an allocator before its own arguments.
+#include <pybind11/pybind11.h>
+
+#include <utility>
+
+#include "common/caster.h"
+#include "cuda/call.h"
+
+namespace py = pybind11;
+
+namespace tsfast::gpu {
+namespace {
+
+class CallScope {
+ public:
+  explicit CallScope(const Call& call) : outer_(std::exchange(current_call, &call)) {}
+  ~CallScope() { current_call = outer_; }
+
+ private:
+  const Call* outer_;
+};
+
+template <typename... Args>
+auto with_call(void (*primitive)(Args...)) {
+  return [primitive](uintptr_t stream, const py::function& allocate, Args... args) {
+    // Dropped while the kernels may still run: torch reuses memory only later in the same stream.
+    py::list workspaces;
+    const Call call{reinterpret_cast<void*>(stream), [&](int64_t count) {
+                      const py::gil_scoped_acquire held;
+                      const py::object tensor = allocate(count);
+                      workspaces.append(tensor);
+                      return view_of(tensor).as();
+                    }};
+    const CallScope scope(call);
+    const py::gil_scoped_release released;  // A launch waits when the GPU's queue is full.
+    primitive(args...);
+  };
+}
+
+constexpr Primitives kPrimitives{revin_norm_forward,    revin_norm_backward,  revin_denorm_forward,
+                                 revin_denorm_backward, patch_embed_forward,  patch_embed_backward,
+                                 patch_mixer_forward,   patch_mixer_backward, selective_forward,
+                                 selective_backward,    selective_moments};
+
+}  // namespace
+}  // namespace tsfast::gpu
+
+PYBIND11_MODULE(_cuda, module) {
+  using namespace tsfast::gpu;
+  tsfast::torch_names();
+  py::register_local_exception<Unusable>(module, "Unusable", PyExc_RuntimeError);
+  py::list names;
+  kPrimitives.for_each([&](const char* name, auto primitive) {
+    module.def(name, with_call(primitive));
+    names.append(name);
+  });
+  module.attr("primitives") = names;
+}

@@ -1,0 +1,43 @@
+// What the bindings and the kernels' host code share. It needs no CUDA header.
+#pragma once
+
+#include <functional>
+#include <stdexcept>
+
+#include "cpu/primitives.h"
+
+namespace tsfast::gpu {
+
+// Where one call of a primitive launches its kernels, and where it gets its workspaces.
+struct Call {
+  void* stream;
+  std::function<float*(int64_t count)> allocate;
+};
+
+inline thread_local const Call* current_call = nullptr;
+
+// Uninitialised device memory for the kernels of the current call.
+template <typename T = float>
+T* workspace(int64_t count) {
+  static_assert(sizeof(T) % sizeof(float) == 0);
+  return reinterpret_cast<T*>(current_call->allocate(count * (sizeof(T) / sizeof(float))));
+}
+
+// No kernel of this build can run with this GPU and driver.
+struct Unusable : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+RevinNormForward revin_norm_forward;
+RevinNormBackward revin_norm_backward;
+RevinDenormForward revin_denorm_forward;
+RevinDenormBackward revin_denorm_backward;
+PatchEmbedForward patch_embed_forward;
+PatchEmbedBackward patch_embed_backward;
+PatchMixerForward patch_mixer_forward;
+PatchMixerBackward patch_mixer_backward;
+SelectiveForward selective_forward;
+SelectiveBackward selective_backward;
+SelectiveMoments selective_moments;
+
+}  // namespace tsfast::gpu

@@ -1,0 +1,79 @@
+// How every kernel is launched.
+//
+// A kernel is a struct of its arguments, with a type `Shared` that lays out its shared memory and
+// a device function `run(Shared&, int64_t block)`. All blocks have kThreads threads.
+#pragma once
+
+#include <cuda_runtime.h>
+
+#include <string>
+
+#include "cuda/call.h"
+
+#define TSFAST_DEVICE __device__ __forceinline__
+
+namespace tsfast::gpu {
+
+constexpr int kThreads = 256, kLanes = 32, kWarps = kThreads / kLanes;
+constexpr unsigned kAllLanes = 0xFFFFFFFF;
+
+struct Nothing {};
+
+TSFAST_INLINE int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+TSFAST_INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+TSFAST_INLINE int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
+
+TSFAST_DEVICE int thread_id() { return threadIdx.x; }
+TSFAST_DEVICE int lane_id() { return threadIdx.x % kLanes; }
+TSFAST_DEVICE int warp_id() { return threadIdx.x / kLanes; }
+
+// How many blocks share a reduction of `rounds` rounds, when a launch holds `reductions` of them.
+// It depends on the shapes alone, so the order of a sum is the same on every GPU.
+inline int64_t count_splits(int64_t rounds, int64_t reductions) {
+  constexpr int64_t kBlocksToFillAGpu = 1024, kRoundsWorthABlock = 4;
+  return least(ceil_div(kBlocksToFillAGpu, reductions), ceil_div(rounds, kRoundsWorthABlock));
+}
+
+inline void check_launch(cudaError_t status) {
+  if (status == cudaSuccess) return;
+  const std::string message = cudaGetErrorString(status);
+  switch (status) {
+    case cudaErrorNoKernelImageForDevice:
+    case cudaErrorInvalidDeviceFunction:
+    case cudaErrorInvalidPtx:
+    case cudaErrorJitCompilerNotFound:
+    case cudaErrorJitCompilationDisabled:
+      throw Unusable(message + "; reinstall tsfast with this GPU in TORCH_CUDA_ARCH_LIST");
+    case cudaErrorInsufficientDriver:
+    case cudaErrorCallRequiresNewerDriver:
+    case cudaErrorUnsupportedPtxVersion:
+      throw Unusable(message +
+                     "; update the NVIDIA driver, or reinstall tsfast with an older nvcc");
+    default:
+      throw std::runtime_error("a tsfast CUDA kernel did not launch: " + message);
+  }
+}
+
+extern __shared__ __align__(16) unsigned char shared_memory[];
+
+template <typename Kernel>
+__global__ void __launch_bounds__(kThreads) enter(const Kernel kernel, int64_t first_block) {
+  kernel.run(*reinterpret_cast<typename Kernel::Shared*>(shared_memory), first_block + blockIdx.x);
+}
+
+// Blocks lie on grid axis 0, the only one that goes past 65,535.
+template <typename Kernel>
+void launch(int64_t blocks, const Kernel& kernel) {
+  constexpr int64_t kLargestGrid = 0x7FFFFFFF;
+  static_assert(sizeof(typename Kernel::Shared) <= 48 * 1024, "more needs a per-device opt-in");
+  cudaLaunchConfig_t config{};
+  config.blockDim = dim3(kThreads);
+  config.dynamicSmemBytes = sizeof(typename Kernel::Shared);
+  config.stream = static_cast<cudaStream_t>(current_call->stream);
+  for (int64_t first = 0; first < blocks; first += kLargestGrid) {
+    config.gridDim = dim3(static_cast<unsigned>(least(blocks - first, kLargestGrid)));
+    check_launch(cudaLaunchKernelEx(&config, enter<Kernel>, kernel, first));
+  }
+}
+
+}  // namespace tsfast::gpu

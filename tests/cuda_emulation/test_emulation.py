@@ -1,0 +1,65 @@
+"""The emulation refuses what a GPU would, so that passing through it means something."""
+
+import ctypes
+import math
+import subprocess
+import sys
+
+import pytest
+
+from . import library
+from .build import ROOT, SANITIZED
+
+
+def probe(name, *arguments):
+    function = getattr(library(), f"probe_{name}")
+    function.restype = ctypes.c_char_p
+    return (function(*arguments) or b"").decode()
+
+
+@pytest.mark.parametrize(
+    ("grid", "threads", "shared_bytes", "error"),
+    [
+        ((2, 1), 1024, 48 * 1024, ""),
+        ((0, 1), 32, 0, "an empty grid or block"),
+        ((2**31, 1), 32, 0, "too large a grid"),
+        ((1, 65536), 32, 0, "too large a grid"),
+        ((1, 1), 1056, 0, "too many threads in a block"),
+        ((1, 1), 32, 48 * 1024 + 1, "too much shared memory"),
+    ],
+)
+def test_launch_limits(grid, threads, shared_bytes, error):
+    assert probe("shape", *grid, threads, shared_bytes) == error
+
+
+def test_the_limit_on_parameters():
+    assert probe("parameters") == "too many bytes of parameters"
+
+
+@pytest.mark.parametrize(
+    "kernel", ["leave_before_barrier", "split_between_barriers", "leave_before_shuffle"]
+)
+def test_divergence_fails_that_launch_alone(kernel):
+    assert "threads diverge" in probe(kernel)
+    assert probe("shape", 1, 1, 64, 0) == ""
+
+
+def test_shared_memory_starts_as_nan():
+    value = ctypes.c_float(0)
+    assert probe("copy_shared", ctypes.byref(value), 3) == ""
+    assert math.isnan(value.value)
+
+
+@pytest.mark.skipif(not SANITIZED, reason="needs `python -m tests.cuda_emulation.sanitize`")
+@pytest.mark.parametrize(
+    ("offset", "index", "report"), [(0, 4, "use-after-poison"), (4, 0, "heap-buffer-overflow")]
+)
+def test_the_sanitizer_sees_shared_and_global_overruns(offset, index, report):
+    script = f"""
+import ctypes, torch
+from tests.cuda_emulation import library
+out = torch.empty(1)
+library().probe_copy_shared(ctypes.c_void_p(out.data_ptr() + {offset}), {index})
+"""
+    result = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True)
+    assert report in result.stderr.decode()
