@@ -54,7 +54,7 @@ def test_an_exogenous_driver_lowers_the_error(variant, units):
     fit(model, error, lr=2e-2)
     # Without the driver the best possible error is that of the quantiles of a standard normal.
     best_without = {"point": 0.79, "quantile": 0.25}[variant]
-    assert error(256) < 0.4 * best_without < 0.4 * error(256, told=False)
+    assert error(256) < 0.3 * min(best_without, error(256, told=False))
 
 
 @both_models
