@@ -4,7 +4,7 @@
     python benchmarks/reproduce/tourism.py            # train what is missing, then report
     python benchmarks/reproduce/tourism.py --report   # only report what has been trained
 
-The 36 ensemble members take over two hours of one core. Each one's forecast is cached, so a run
+The 36 ensemble members take hours of one core. Each one's forecast is cached, so a run
 resumes where it stopped and several processes share the work. Empty the cache after changing the
 model or the protocol.
 """
@@ -14,6 +14,7 @@ import fcntl
 import json
 import time
 import zlib
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,6 +54,36 @@ class Member(NamedTuple):
 MEMBERS = [Member(m, n, f) for m in STACKS for n in LOOKBACKS for f in HORIZONS]
 
 
+class SkipDeadUnits(torch.autograd.Function):
+    """A linear layer whose backward leaves out the units that its ReLU zeroed for the whole batch.
+
+    On these unscaled series that is most of a wide layer, and their gradient is exactly zero.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        return torch.addmm(bias, x, weight.T)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, weight = ctx.saved_tensors
+        live = grad.abs().amax(0).nonzero().squeeze(1)
+        live_grad = grad.index_select(1, live)
+        grad_weight = torch.zeros_like(weight).index_copy_(0, live, live_grad.T @ x)
+        return live_grad @ weight.index_select(0, live), grad_weight, grad.sum(0)
+
+
+def skip_dead_units(model: NBeats) -> None:
+    for block in model.blocks:
+        for layer in block.layers[1:]:
+            layer.forward = partial(_sparse_linear, layer)
+
+
+def _sparse_linear(layer: torch.nn.Linear, x: Tensor) -> Tensor:
+    return SkipDeadUnits.apply(x, layer.weight, layer.bias)
+
+
 def load(frequency: str) -> tuple[list[np.ndarray], Tensor]:
     """Each series' training values, and the test values `[series, H]`."""
     try:
@@ -86,6 +117,8 @@ def train_and_forecast(member: Member) -> Tensor:
     reach = reach.clamp_max(HISTORY[member.model][member.frequency] * horizon)
 
     model = NBeats(1, lookback, horizon, STACKS[member.model], layers=2)
+    if member.model == "interpretable":  # the generic blocks gain nothing
+        skip_dead_units(model)
     optimizer = torch.optim.Adam(model.parameters(), lr=1e-3, fused=True)
     schedule = torch.optim.lr_scheduler.StepLR(optimizer, iterations // 3, gamma=0.5)
     for _ in range(iterations):
