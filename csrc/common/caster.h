@@ -14,6 +14,9 @@ struct TorchNames {
   pybind11::object data_ptr = tensor_type.attr("data_ptr");
   pybind11::object size = tensor_type.attr("size");
   pybind11::object stride = tensor_type.attr("stride");
+  pybind11::object storage_offset = tensor_type.attr("storage_offset");
+  pybind11::object storage = tensor_type.attr("untyped_storage");
+  pybind11::object nbytes = torch.attr("UntypedStorage").attr("nbytes");
   pybind11::str dtype{"dtype"};
   // In the order of DType.
   pybind11::object dtypes[5] = {torch.attr("float32"), torch.attr("bfloat16"),
@@ -37,13 +40,19 @@ inline Tensor view_of(pybind11::handle tensor) {
     throw pybind11::type_error("no kernel takes a tensor of this dtype or rank");
   }
   view.dtype = static_cast<DType>(index);
+  int64_t last = PyLong_AsLongLong(names.storage_offset(tensor).ptr());
   for (size_t dim = 0; dim < sizes.size(); ++dim) {
     view.size[dim] = PyLong_AsLongLong(PyTuple_GET_ITEM(sizes.ptr(), dim));
     view.stride[dim] = PyLong_AsLongLong(PyTuple_GET_ITEM(strides.ptr(), dim));
+    last += (view.size[dim] - 1) * view.stride[dim];
   }
   view.data = PyLong_AsVoidPtr(names.data_ptr(tensor).ptr());
+  const int64_t bytes = PyLong_AsLongLong(names.nbytes(names.storage(tensor)).ptr());
   if (PyErr_Occurred()) throw pybind11::error_already_set();
-  if (!view.data) throw pybind11::value_error("a tensor has no memory: its storage was freed");
+  constexpr int kElementBytes[] = {4, 2, 2, 1, 8};
+  if (!view.data || (last + 1) * kElementBytes[index] > bytes) {
+    throw pybind11::value_error("a tensor has no memory: its storage was freed or shrunk");
+  }
   return view;
 }
 

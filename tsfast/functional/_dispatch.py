@@ -33,7 +33,7 @@ def dense_float(tensor: Tensor | None) -> Tensor | None:
 
 def autocast_dtype(input: Tensor) -> torch.dtype | None:
     """The dtype that autocast would give a matrix product of `input`, if it applies."""
-    if not torch._C._is_any_autocast_enabled():
+    if input.is_cpu and not torch.is_autocast_enabled("cpu"):  # Spares building the device.
         return None
     device_type = input.device.type
     if device_type == "meta" or input.dtype == torch.float64:

@@ -36,7 +36,7 @@ def padding_counts(padding: Padding, stride: int) -> tuple[int, int]:
         and len(padding) == 2
         and all(isinstance(count, (int, Integral)) and count >= 0 for count in padding)
     ):
-        return padding[0], padding[1]
+        return int(padding[0]), int(padding[1])
     raise ValueError(
         f"padding must be 'end', 'none', 'crop' or two counts (left, right), not {padding!r}."
     )

@@ -118,6 +118,8 @@ def _track(norm: BatchNormState, batch: Tensor, count: int) -> None:
         return
     unbiased_var = batch[1] * (count / (count - 1))
     for running, new in ((norm.running_mean, batch[0]), (norm.running_var, unbiased_var)):
+        if not torch.compiler.is_compiling():
+            running = running.data  # Like BatchNorm1d, leave graphs that saved it valid.
         if running.dtype == torch.float32:
             running.lerp_(new, momentum)
         else:

@@ -152,7 +152,8 @@ def _aligned(statistic: Tensor, y: Tensor) -> Tensor:
 def _checked_channels(
     channels: Sequence[int] | Tensor, variables: int, y: Tensor
 ) -> list[int] | Tensor:
-    if isinstance(channels, Tensor) and torch.compiler.is_compiling():
+    is_index = isinstance(channels, Tensor) and channels.dtype in (torch.int64, torch.int32)
+    if isinstance(channels, Tensor) and is_index and torch.compiler.is_compiling():
         return channels.to(y.device).flatten()
     values = channels.tolist() if hasattr(channels, "tolist") else channels
     try:
@@ -169,7 +170,9 @@ def _checked_channels(
 
 
 def _pick(tensor: Tensor, picks: list[int] | Tensor) -> Tensor:
-    if isinstance(picks, Tensor) or (tensor.is_cpu and len(picks) > 1):
+    if isinstance(picks, Tensor) or (
+        tensor.is_cpu and len(picks) > 1 and backends.is_plain(tensor)
+    ):
         return tensor[..., picks]
     # Slices need no index tensor, whose upload would stall a GPU and break graph capture.
     return torch.cat([tensor[..., index : index + 1] for index in picks], -1)

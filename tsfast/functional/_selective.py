@@ -111,7 +111,8 @@ def selective_mse(
         if moments is not None:
             windows = prediction.detach(), target.detach(), mask, start
             ops.selective.selective_moments(moments, *windows, residual == "absolute", backend)
-        return loss, kept, mask if keep is None else keep
+        # A copy, because backward divides by the count and callers all-reduce it in place.
+        return loss, kept.clone(), mask if keep is None else keep
 
     def plain() -> tuple[Tensor, Tensor, Tensor | None]:
         keep = mask

@@ -1,4 +1,4 @@
-"""Fusing a submodule skips its call, and so its hooks."""
+"""Fusing a submodule skips its call, and so its hooks, and a `forward` patched onto it."""
 
 from torch import nn
 
@@ -9,4 +9,5 @@ def has_hooks(module: nn.Module) -> bool:
         or module._forward_hooks
         or module._backward_pre_hooks
         or module._backward_hooks
+        or "forward" in module.__dict__
     )

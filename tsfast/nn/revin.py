@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import functional
+from .. import backends, functional
 from ..functional._checks import check_eps, check_positive
 
 
@@ -99,11 +99,11 @@ class RevIN(nn.Module):
             state["mean"], state["stdev"], state["last"] = stats
 
     def __getstate__(self) -> dict[str, Any]:
-        # Statistics that are part of a graph can be neither copied nor pickled.
+        # Statistics that are part of a graph, or left over from torch.func, cannot be copied.
         state = super().__getstate__()
         for name in ("mean", "stdev", "last"):
             if state[name] is not None:
-                state[name] = state[name].detach()
+                state[name] = state[name].detach() if backends.is_plain(state[name]) else None
         return state
 
     def extra_repr(self) -> str:

@@ -93,8 +93,9 @@ class SelectiveLoss(nn.Module):
                 f"prediction has {prediction.shape[2]} variables (shape {list(prediction.shape)})."
             )
         tracks = self.training and self.uncertainty_ratio > 0
-        if self.training and not tracks and start is not None:
-            place(start, self.num_steps, prediction)
+        bad_start = None
+        if self.training and not tracks and start is not None:  # Unused, but still a mistake.
+            _, bad_start = place(start, self.num_steps, prediction)
         result = functional.selective_mse(
             prediction,
             target,
@@ -106,10 +107,15 @@ class SelectiveLoss(nn.Module):
             moments=self.moments if tracks else None,
             residual=self.residual,
         )
-        if result.bad_start is not None:
-            self._tables.bad_start.logical_or_(result.bad_start)
-        self.kept, self.keep = result.kept, result.keep
-        return result.loss
+        loss, self.kept, self.keep = result[:3]
+        if bad_start is None:
+            bad_start = result.bad_start
+        else:
+            loss = torch.where(bad_start, torch.nan, loss)
+        if bad_start is not None:
+            flag = self._tables.bad_start
+            flag.logical_or_(bad_start.to(flag.device))
+        return loss
 
     def end_epoch(self, group: "dist.ProcessGroup | None" = None) -> None:
         """Choose the next epoch's uncertain steps, and clear the moments.
@@ -138,13 +144,25 @@ class SelectiveLoss(nn.Module):
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._save_to_state_dict(*args, **kwargs)
         self._tables._save_to_state_dict(*args, **kwargs)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        tables = self._tables
-        tables._load_from_state_dict(*args, **kwargs)
-        if tables.bad_start.device != tables.moments.device:  # After loading with assign=True.
-            tables.bad_start = tables.uncertain.new_zeros(())
+    def _load_from_state_dict(
+        self,
+        state: dict[str, Any],
+        prefix: str,
+        metadata: dict[str, Any],
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        errors: list[str],
+    ) -> None:
+        tables, keys = self._tables, (prefix + "moments", prefix + "uncertain")
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
+        unexpected[:] = [key for key in unexpected if key not in keys]
+        own = {key: state[key] for key in keys if key in state}
+        tables._load_from_state_dict(own, prefix, metadata, strict, missing, unexpected, errors)
+        tables.bad_start = tables.uncertain.new_zeros(())  # `to_empty` leaves garbage in it.
 
     def extra_repr(self) -> str:
         return (

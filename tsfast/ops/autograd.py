@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .. import backends
 from .registry import Primitive, Tensors, library, skips_dispatcher
@@ -66,7 +67,7 @@ def _gradients(
         return ()
     saved = ctx.saved_tensors
     readable = torch.compiler.is_compiling() or all(map(torch._C._has_storage, given))
-    if readable and not torch.is_grad_enabled():
+    if readable and not torch.is_grad_enabled() and forward_ad._current_level < 0:
         try:
             return backward(ctx, saved, *grads)
         except backends.KernelCompileError as error:

@@ -14,11 +14,16 @@ library = torch.library.Library("tsfast", "DEF")
 
 _SETTING_TYPES = frozenset((type(None), bool, int, float, str, torch.dtype))
 _MOST_SIGNATURES = 256
+_PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
 
 
 def skips_dispatcher(args: tuple[Any, ...]) -> bool:
     """Whether nothing is watching. The dispatcher costs as much as a small kernel."""
-    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack():
+    if (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
+    ):
         return False
     for arg in args:
         kind = type(arg)
