@@ -14,7 +14,15 @@ from torch import nn
 import tsfast
 
 from .comparing import assert_same_step, fused_ops, statuses, step, twins
-from .layers import FAMILIES, MixerModel, Reversible, TransformerModel, series, time_last
+from .layers import (
+    FAMILIES,
+    BatchNamed,
+    MixerModel,
+    Reversible,
+    TransformerModel,
+    series,
+    time_last,
+)
 
 MIXER_OPS = FAMILIES["patchmixer"][2]
 
@@ -139,7 +147,7 @@ def test_compiles_to_one_graph_that_holds_the_kernels(family, dynamic, primitive
 
     def backend(graph, inputs):
         graphs.append(graph.code)
-        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+        return graph.forward
 
     torch.compiler.reset()
     compiled = torch.compile(fused, backend=backend, fullgraph=True, dynamic=dynamic)
@@ -148,6 +156,15 @@ def test_compiles_to_one_graph_that_holds_the_kernels(family, dynamic, primitive
     torch.testing.assert_close(actual, step(own, x), rtol=1e-4, atol=1e-5)
     (code,) = graphs
     assert all(f"tsfast.{name}_forward" in code for name in primitives)
+
+
+def test_layers_compiled_one_by_one_do_not_share_a_recompile_limit():
+    torch.compiler.reset()
+    with torch._dynamo.config.patch(recompile_limit=1):
+        for layer in (Reversible, BatchNamed):
+            own, fused = twins(layer())
+            compiled, x = torch.compile(fused, backend="aot_eager", fullgraph=True), series()
+            torch.testing.assert_close(compiled(x, "norm"), own(x, "norm"))
 
 
 @pytest.mark.filterwarnings("ignore:The tensor attributes")
@@ -159,6 +176,7 @@ def test_export_holds_standard_operators_only():
     torch.testing.assert_close(program.module()(x), own(x))
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_function_transforms_give_the_models_own_results():
     own, fused = twins(TransformerModel().eval())
     x = time_last()

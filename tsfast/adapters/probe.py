@@ -95,9 +95,9 @@ def _gradients(results: list[Tensor], sources: dict[str, Tensor]) -> Observation
     if not results or not sources:
         return {}
     # Weights that depend on the shape alone, so that the order of the results does not matter.
-    weights = [torch.arange(1, r.numel() + 1, dtype=r.dtype).sin().view(r.shape) for r in results]
+    terms = [r.flatten() @ torch.arange(1, r.numel() + 1, dtype=r.dtype).sin() for r in results]
     gradients = torch.autograd.grad(
-        results, list(sources.values()), weights, retain_graph=True, materialize_grads=True
+        terms, list(sources.values()), retain_graph=True, materialize_grads=True
     )
     return {f"the gradient of {name}": g for name, g in zip(sources, gradients, strict=True)}
 

@@ -109,7 +109,6 @@ def _route(adapter: Adapter, own: Callable[..., Any], name: str) -> Callable[...
             return None
         return (*args, *[given[key] for key in rest])
 
-    @functools.wraps(own)
     def method(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
         arguments = by_position(args, kwargs)
         if arguments and _can_fuse(self, adapter, arguments):
@@ -118,7 +117,9 @@ def _route(adapter: Adapter, own: Callable[..., Any], name: str) -> Callable[...
                 return result
         return own(self, *args, **kwargs)
 
-    return method
+    # torch.compile allows each code object only a few variants, so classes must not share one.
+    method.__code__ = method.__code__.replace(co_name=name)
+    return functools.wraps(own)(method)
 
 
 @functools.cache
