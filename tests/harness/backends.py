@@ -31,6 +31,7 @@ _GUARD_BYTES, _GUARD_VALUE = 256, 0xA5
 class Backend:
     name: str
     device: torch.device
+    replayed: bool = False
     launches: Counter = dataclasses.field(default_factory=Counter)
     must_launch: bool = True
 
@@ -58,6 +59,16 @@ class Backend:
         assert self.launches == before, "a kernel ran"
 
 
+@contextlib.contextmanager
+def using_threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def absent_hardware(label):
     """The one excuse for a skip. A back end that was not built fails its tests."""
     instruction_set = label.partition("-")[2]
@@ -70,7 +81,8 @@ def absent_hardware(label):
 def activate(label):
     name, _, variant = label.partition("-")
     on_gpu = name in ("triton", "cuda") and torch.cuda.is_available()
-    backend = Backend(name, torch.device("cuda", 0) if on_gpu else torch.device("cpu"))
+    device = torch.device("cuda", 0) if on_gpu else torch.device("cpu")
+    backend = Backend(name, device, replayed=variant == "replayed")
     with contextlib.ExitStack() as stack:
         for context in _contexts(backend, variant):
             stack.enter_context(context)
@@ -83,7 +95,7 @@ def _contexts(backend, variant):
         yield torch.backends.cudnn.flags(enabled=True, allow_tf32=False)
     if backend.name == "cpu":
         assert not cpu.missing, cpu.missing
-        yield _replayed() if variant == "replayed" else _instruction_set(variant)
+        yield _replayed() if backend.replayed else _instruction_set(variant)
     elif backend.name == "cuda" and backend.simulated:
         from tests.cuda_emulation import emulated
 
@@ -145,12 +157,12 @@ def _watching(backend):
         stack.enter_context(mock.patch.object(module, "kernels", Counting))
         # A guard band would hide from AddressSanitizer what it can find in the C++ kernels.
         if backend.name != "cpu":
-            stack.enter_context(_guarded_outputs())
+            stack.enter_context(guarded_outputs())
         yield
 
 
 @contextlib.contextmanager
-def _guarded_outputs():
+def guarded_outputs():
     """Each output is followed by a band of bytes that must keep their value."""
     bands = []
 

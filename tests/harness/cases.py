@@ -49,6 +49,7 @@ class Case:
     gradients: str = "all"
     """Which inputs want one: "all", "first", "rest" or "none"."""
     seed: int = 0
+    threads: int = 1
 
     limits = (5, 70, 35)
     constants = ()

@@ -3,7 +3,8 @@
 A tensor may err by twice as much as stock PyTorch does in float32, plus `ulps(reduction)` of its
 largest value, plus its rounding to a half dtype. Where terms cancel, PyTorch's error on one input
 is a matter of luck, so it is taken as the worst over that input and `NEIGHBOURS` others, each at
-most one ulp away in every element.
+most one ulp away in every element. Their incoming gradients move by up to `ulps(reduction)`, which
+counts those ulps on the terms of a gradient's sum as well as on its total.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ import torch
 
 import tsfast
 
+from .backends import using_threads
 from .cases import Denorm, Embed, Norm, NormEmbed
 from .inputs import Source
 from .loss_cases import Moments, Mse, Selective
@@ -54,7 +56,7 @@ class Trial:
         self.case, self.backend = case, backend
         self.source = Source(case.seed, backend.device)
         self.inputs = case.inputs(self.source)
-        self.incoming = {}
+        self.incoming, self.originals = {}, []
         floating = [
             name
             for name, tensor in self.inputs.items()
@@ -64,7 +66,8 @@ class Trial:
         self.wanted = choices[case.gradients]
 
     def run(self):
-        return self._evaluate(self.case.tsfast, self.inputs, self._incoming_gradient)
+        with using_threads(self.case.threads):
+            return self._evaluate(self.case.tsfast, self.inputs, self._incoming_gradient)
 
     def exact(self):
         with tsfast.use_backend("reference"):
@@ -72,6 +75,18 @@ class Trial:
 
     def stock(self, convert=torch.Tensor.float):
         return self._evaluate_on_cpu(self.case.stock, convert)
+
+    def stock_on_a_neighbour(self):
+        eps = torch.finfo(self.case.precision).eps
+        gradient_eps = max(eps, ulps(self.case.reduction) * _FLOAT32.eps)
+        return self._evaluate_on_cpu(self.case.stock, self._nudge(eps), self._nudge(gradient_eps))
+
+    def _nudge(self, eps):
+        def nudge(tensor):
+            step = torch.rand(tensor.shape, generator=self.source.generator, dtype=torch.float64)
+            return (tensor * (1 + eps * (1.5 * step - 0.75))).float()
+
+        return nudge
 
     def direct_term(self):
         """The size of RevIN's `dy * weight / stdev`, which the statistics' share of dx can cancel
@@ -82,15 +97,20 @@ class Trial:
         direct = dataclasses.replace(case, detach_stats=True, subtract_last=False)
         return _largest(self._evaluate_on_cpu(direct.stock, torch.Tensor.float)["dx"])
 
+    def remember(self, name, tensor):
+        if tensor is not None:
+            self.originals.append((name, tensor, tensor.clone()))
+
     def _incoming_gradient(self, name, output):
         if name not in self.incoming:
             layout = self.case.gradient_layout
             self.incoming[name] = self.source.activation(output.shape, output.dtype, layout)
+            self.remember(f"the gradient of {name}", self.incoming[name])
         return self.incoming[name]
 
-    def _evaluate_on_cpu(self, function, convert):
+    def _evaluate_on_cpu(self, function, convert, convert_gradient=None):
         inputs = _on_cpu(self.inputs) | self.case.given(self.inputs, self.backend)
-        incoming = _convert(_on_cpu(self.incoming), convert)
+        incoming = _convert(_on_cpu(self.incoming), convert_gradient or convert)
         return self._evaluate(function, _convert(inputs, convert), lambda name, _: incoming[name])
 
     def _evaluate(self, function, inputs, incoming):
@@ -121,14 +141,6 @@ def _excess(got, exact, allowed):
     return error.abs() - allowed
 
 
-def _neighbour(generator, eps):
-    def nudge(tensor):
-        step = torch.rand(tensor.shape, generator=generator, dtype=torch.float64) - 0.5
-        return (tensor * (1 + 1.5 * eps * step)).float()
-
-    return nudge
-
-
 def check(case, backend, neighbours=NEIGHBOURS):
     """Returns whether any neighbour was needed. They are computed only then, to save time."""
     trial = Trial(case, backend)
@@ -151,10 +163,9 @@ def check(case, backend, neighbours=NEIGHBOURS):
             excess = torch.where(finite & eager_finite, excess, 0)
         pending[name] = excess.max().item()
         assert math.isfinite(pending[name]), f"{case}: {name} is not finite where it should be"
-    nudge = _neighbour(torch.Generator().manual_seed(0), torch.finfo(case.precision).eps)
     worst = dict.fromkeys(pending, 0.0)
     for neighbour in range(neighbours + 1):
-        eager = trial.stock(nudge) if neighbour else eager
+        eager = trial.stock_on_a_neighbour() if neighbour else eager
         worst = {name: max(worst[name], _largest(eager[name] - exact[name])) for name in pending}
         pending = {name: excess for name, excess in pending.items() if excess > 2 * worst[name]}
         if not pending:
@@ -167,13 +178,14 @@ def _run_checked(trial):
     """The back end's results, having seen that its kernels ran and left their inputs alone."""
     case, backend = trial.case, trial.backend
     before = backend.launches.copy()
-    copies = {name: tensor.clone() for name, tensor in trial.inputs.items() if tensor is not None}
+    for name, tensor in trial.inputs.items():
+        trial.remember(name, tensor)
     got = trial.run()
     if backend.fused:
         expected = set(case.kernels[: 2 if trial.incoming else 1])
         assert expected <= set(backend.launches - before), f"{case}: not all of {expected} ran"
-    for name, copy in copies.items():
-        assert same_bits(trial.inputs[name], copy), f"{case}: {name} was changed"
+    for name, tensor, original in trial.originals:
+        assert same_bits(tensor, original), f"{case}: {name} was changed"
     for name, value in got.items():
         assert value.device == backend.device, f"{case}: {name} is on {value.device}"
     if "y" in got:

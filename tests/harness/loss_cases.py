@@ -107,7 +107,7 @@ class Moments(Mse):
 
     @property
     def reduction(self):
-        return self.shape[0]
+        return 4 * self.shape[0]  # A window's update of a step rounds four times.
 
     def inputs(self, source):
         start = source.integers(self.shape[:1], self.spare_steps + 1)

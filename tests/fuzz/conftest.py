@@ -1,0 +1,1 @@
+from tests.ops.conftest import backend  # noqa: F401

@@ -1,0 +1,103 @@
+"""Each mistake gets an error that names it, the same on every back end, before any kernel runs."""
+
+import pytest
+import torch
+
+from tests.harness.inputs import Source
+from tests.harness.typical import TYPICAL
+from tsfast import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss, functional
+from tsfast.functional import masked_mse, selective_mse
+
+z = torch.zeros
+
+
+def denorm(y, **options):
+    """After `norm` on `[2, 8, 7]`."""
+    layer = RevIN(7)
+    layer.mean, layer.stdev = z(2, 1, 7), torch.ones(2, 1, 7)
+    return layer(y, "denorm", **options)
+
+
+def select(*arguments, **options):
+    return SelectiveLoss(9, 3, **options)(z(2, 4, 3), z(2, 4, 3), *arguments)
+
+
+MISTAKES = [
+    (ValueError, "1 variables.*7.*channels", lambda: denorm(z(2, 4, 1))),
+    (ValueError, "batch of 3.*batch of 2", lambda: denorm(z(3, 4, 7))),
+    (ValueError, "1 variables.*2.*channels", lambda: denorm(z(2, 4, 1), channels=[0, 1])),
+    (IndexError, "channels holds 7", lambda: denorm(z(2, 4, 1), channels=[7])),
+    (TypeError, "channels must be integer", lambda: denorm(z(2, 4, 1), channels=[0.5])),
+    (RuntimeError, "'denorm'.*'norm' first", lambda: RevIN(7)(z(2, 8, 7), "denorm")),
+    (ValueError, "num_features=7.*4 variables", lambda: RevIN(7)(z(2, 8, 4), "norm")),
+    (ValueError, "mode must be", lambda: RevIN(7)(z(2, 8, 7), "normalise")),
+    (ValueError, "unsqueeze", lambda: RevIN(7)(z(8, 7), "norm")),
+    (ValueError, "no time steps", lambda: RevIN(7)(z(2, 0, 7), "norm")),
+    (ValueError, r"mask has shape \[2, 8\]", lambda: RevIN(7)(z(2, 8, 7), "norm", z(2, 8))),
+    (TypeError, "must be a tensor", lambda: RevIN(1)([[[1.0]]], "norm")),
+    (TypeError, "floating point", lambda: RevIN(7)(z(2, 8, 7).long(), "norm")),
+    (ValueError, "is on meta.*input is on", lambda: RevIN(7).to("meta")(z(2, 8, 7), "norm")),
+    (ValueError, "eps", lambda: RevIN(7, eps=-1.0)),
+    (ValueError, "5 steps.*patch of 16", lambda: PatchEmbed(16, 8, 4)(z(2, 5, 3))),
+    (ValueError, "15 steps.*patch of 16", lambda: PatchEmbed(16, 8, 4, "none")(z(2, 15, 3))),
+    (ValueError, r"position.*\[3, 4\].*\[4, 4\]", lambda: PatchEmbed(4, 2, 4)(z(2, 8, 3), z(3, 4))),
+    (ValueError, "revin=", lambda: PatchEmbed(4, 2, 4)(z(2, 8, 3), mask=z(2, 8, 3))),
+    (ValueError, "num_features=7", lambda: PatchEmbed(4, 2, 4)(z(2, 8, 3), revin=RevIN(7))),
+    (ValueError, "padding", lambda: PatchEmbed(4, 2, 4, padding=(1, -1))),
+    (ValueError, "stride", lambda: functional.patch_embed(z(2, 8, 3), z(4, 4), stride=0)),
+    (ValueError, "dropout", lambda: PatchEmbed(4, 2, 4, dropout=1.5)),
+    (ValueError, r"\[3, 1, 8\].*\[2, 4, 9\]", lambda: PatchMixerLayer(3)(z(2, 4, 9))),
+    (ValueError, "rows, channels, width", lambda: PatchMixerLayer(3)(z(3, 9))),
+    (ValueError, "Only the rows", lambda: PatchMixerLayer(3)(z(2, 3, 0))),
+    (ValueError, r"target has shape \[2, 4, 1\]", lambda: masked_mse(z(2, 4, 3), z(2, 4, 1))),
+    (ValueError, "needs an estimate", lambda: select([0, 1], anomaly_ratio=0.3)),
+    (ValueError, "start is needed", lambda: select(uncertainty_ratio=0.3)),
+    (ValueError, "each of 2 windows", lambda: select([0], uncertainty_ratio=0.3)),
+    (TypeError, "start must hold integers", lambda: select([0.0, 1.0], uncertainty_ratio=0.3)),
+    (ValueError, "anomaly_ratio", lambda: select(anomaly_ratio=1.0)),
+    (ValueError, "residual", lambda: select(residual="squared")),
+    (ValueError, "not fit", lambda: selective_mse(z(1, 4, 3), z(1, 4, 3), [0], moments=z(3, 2, 3))),
+]
+
+
+def test_common_mistakes(backend, subtests):
+    for error, message, mistake in MISTAKES:
+        with (
+            subtests.test(message),
+            backend.device,
+            backend.no_launch(),
+            pytest.raises(error, match=message),
+        ):
+            mistake()
+
+
+@pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
+def test_each_tensor_is_checked(backend, case):
+    inputs = case.inputs(Source(0, backend.device))
+    for name, tensor in inputs.items():
+        if tensor is None or name == "start":
+            continue
+        spoiled = [tensor.to("meta"), tensor[None]]
+        if tensor.is_floating_point():
+            spoiled += tensor.long(), tensor.cfloat()
+        for wrong in spoiled if name != "x" else spoiled[2:]:
+            with backend.no_launch(), pytest.raises((TypeError, ValueError)):
+                case.tsfast(**inputs | {name: wrong})
+
+
+@pytest.mark.parametrize("offset", [0, 1], ids=["whole", "view"])
+def test_a_storage_that_was_freed(fused, offset):
+    """Sharded training frees a parameter's storage and keeps the tensor."""
+    if fused.replayed:
+        fused.must_launch = False
+        pytest.skip("the check is in the bindings, which the server lacks")
+    weight = fused.randn(4)[offset : offset + 3]
+    weight.untyped_storage().resize_(0)
+    with pytest.raises(ValueError, match="storage was freed"):
+        functional.revin_norm(fused.randn(2, 8, 3), weight)
+
+
+def test_a_lazily_negated_view_is_read_with_its_sign(backend):
+    x = backend.randn(2, 8, 3, dtype=torch.cfloat).conj().imag
+    assert x.is_neg()
+    assert torch.equal(functional.revin_norm(x)[0], functional.revin_norm(x.resolve_neg())[0])

@@ -1,0 +1,39 @@
+"""The kernels' GELU, read off a mixer whose other steps are exact. `-s` prints its errors."""
+
+import torch
+import torch.nn.functional as F
+
+from tsfast import functional
+
+EPS = torch.finfo(torch.float32).eps
+
+
+def gelu_and_derivative(points):
+    """The first branch is scaled by 0, and the second is `(gelu(1 x) - 0) / sqrt(1 + 0)`."""
+    x = points.view(-1, 1, min(len(points), 1024)).requires_grad_()
+    one, zero = points.new_ones(1), points.new_zeros(1)
+    off = functional.BatchNormState(zero, zero, zero, one, training=False, eps=0.0)
+    weights = zero.view(1, 1, 1), one.view(1, 1, 1)
+    y = functional.patch_mixer(x, weights[0], None, off, weights[1], None, off._replace(weight=one))
+    return y.detach().flatten().cpu(), torch.autograd.grad(y.sum(), x)[0].flatten().cpu()
+
+
+def test_greatest_error(fused):
+    count = fused.sweep(2**21, 2**12)
+    magnitudes = torch.logspace(-30, 30, 512)
+    points = torch.cat((torch.linspace(-12, 12, count), magnitudes, -magnitudes))
+    value, derivative = gelu_and_derivative(points.to(fused.device))
+    x = points.double().requires_grad_()
+    exact = F.gelu(x)
+    (exact_derivative,) = torch.autograd.grad(exact.sum(), x)
+    value_error = ((value - exact).abs() / x.abs().clamp(min=1)).max().item()
+    derivative_error = (derivative - exact_derivative).abs().max().item()
+    print(f" value / max(1, |x|): {value_error:.2e}, derivative: {derivative_error:.2e}")
+    assert value_error <= 2 * EPS
+    assert derivative_error <= 3 * EPS
+
+
+def test_nan_is_not_swallowed(backend):
+    value, derivative = gelu_and_derivative(torch.tensor([torch.nan], device=backend.device))
+    assert value.isnan().all()
+    assert derivative.isnan().all()

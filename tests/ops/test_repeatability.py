@@ -1,0 +1,74 @@
+"""The same bits from run to run, on any number of threads, and from threads and forks at once."""
+
+import dataclasses
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import tsfast
+from tests.harness.backends import using_threads
+from tests.harness.compare import Trial, same_bits
+from tests.harness.typical import TYPICAL
+from tsfast import functional
+
+each_op = pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
+
+
+def results(case, backend, **changes):
+    return Trial(dataclasses.replace(case, **changes), backend).run()
+
+
+def assert_identical(first, second):
+    assert [name for name in first if not same_bits(first[name], second[name])] == []
+
+
+@each_op
+def test_two_runs(fused, case):
+    shape = fused.sweep((70, 40, 21), (5, 9, 3))
+    first, second = (results(case, fused, shape=shape, threads=2) for _ in range(2))
+    assert_identical(first, second)
+
+
+@each_op
+def test_any_number_of_threads(cpu, case):
+    alone = results(case, cpu, shape=(131, 40, 21))
+    for threads in (2, 3, 5):
+        assert_identical(alone, results(case, cpu, shape=(131, 40, 21), threads=threads))
+
+
+@pytest.mark.parametrize("name", TYPICAL)
+def test_two_threads_on_a_shape_that_is_new(backend, name):
+    case = dataclasses.replace(TYPICAL[name], shape=backend.sweep((47, 43, 23), (3, 7, 2)))
+    if hasattr(case, "dropout"):  # The threads would share torch's generator.
+        case = dataclasses.replace(case, dropout=0.0)
+    together = threading.Barrier(2)
+
+    def work(seed):
+        trial = Trial(dataclasses.replace(case, seed=seed), backend)
+        with tsfast.use_backend(backend.name):
+            together.wait(timeout=60)
+            return trial.run()
+
+    with using_threads(1), ThreadPoolExecutor(2) as pool:
+        concurrent = list(pool.map(work, (0, 1)))
+    for seed, got in enumerate(concurrent):
+        assert_identical(got, results(case, backend, seed=seed))
+
+
+@pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
+def test_a_forked_data_loader_worker(backend):
+    if backend.device.type != "cpu" or backend.replayed:
+        backend.must_launch = False
+        pytest.skip("neither a GPU context nor a pipe can be shared with a fork")
+    series = torch.randn(2, *backend.sweep((64, 96, 7), (2, 9, 3)))
+
+    def normalise(x):
+        return functional.revin_norm(x)[0]
+
+    with using_threads(2):  # The parent's pool is running when it forks.
+        expected = [normalise(x) for x in series]
+        options = {"num_workers": 1, "multiprocessing_context": "fork", "timeout": 120}
+        loader = torch.utils.data.DataLoader(series, None, collate_fn=normalise, **options)
+        torch.testing.assert_close(list(loader), expected, rtol=0, atol=0)
