@@ -20,11 +20,11 @@ endif
 
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help build bench bench-suites figures test lint format test-packaging test-upstream
-.PHONY: bench-upstream check-gpu FORCE
+.PHONY: help build bench bench-suites figures scaling test lint format check-gpu sanitize fuzz
+.PHONY: test-clang test-lanes16 test-aarch64 test-packaging test-upstream bench-upstream FORCE
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s%s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-16s%s\n", $$1, $$2 }' Makefile
 
 build: $(BUILT) ## Install tsfast into .venv, editable
 
@@ -42,6 +42,9 @@ figures: $(VENV)/.with-train ## Measure docs/benchmarks.md again, on an idle mac
 	-$(WARM) $(BIN)/python benchmarks/sweep.py --json $(RESULTS)/sweep.json
 	$(BIN)/python benchmarks/report.py
 
+scaling: $(VENV)/.with-test ## Measure how the ops scale
+	$(BIN)/python benchmarks/scaling.py --json $(RESULTS)/scaling.json
+
 test: $(VENV)/.with-test ## Run the tests
 	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
 		$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/upstream $(ARGS)
@@ -56,8 +59,25 @@ format: $(VENV)/.with-lint ## Reformat the Python, C++ and CUDA
 	$(BIN)/ruff format
 	@$(BIN)/clang-format -i $(NATIVE_SOURCES)
 
-check-gpu: $(VENV)/.with-test ## Compile every Triton kernel for every target; needs no GPU
-	$(BIN)/python -m tests.triton_backend.ahead_of_time $(ARGS)
+check-gpu: $(VENV)/.with-test ## Compile every GPU kernel for every target; needs nvcc, not a GPU
+	$(BIN)/python -m tests.triton_backend.ahead_of_time
+	$(BIN)/python -m tests.cuda_emulation.architectures
+
+sanitize: $(VENV)/.with-test ## Run the kernels' tests under the sanitizers
+	$(BIN)/python -m tests.cross sanitize $(ARGS)
+	$(BIN)/python -m tests.cuda_emulation.sanitize
+
+fuzz: $(VENV)/.with-test ## Compare the kernels with the reference on random cases
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+test-clang: $(VENV)/.with-test ## Test a build by Clang
+	$(BIN)/python -m tests.cross clang $(ARGS)
+
+test-lanes16: $(VENV)/.with-test ## Test AVX-512's vector width on a narrower CPU
+	$(BIN)/python -m tests.cross lanes16 $(ARGS)
+
+test-aarch64: $(VENV)/.with-test ## Test a build for ARM under emulation
+	$(BIN)/python -m tests.cross aarch64 $(ARGS)
 
 test-packaging: $(BUILT) ## Install from a wheel, an sdist and git, outside the checkout
 	$(BIN)/python tests/packaging/check_installs.py $(ARGS)

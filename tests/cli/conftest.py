@@ -1,0 +1,38 @@
+import pytest
+import torch
+
+from tsfast.backends import cpu
+from tsfast.cli import main
+
+
+@pytest.fixture
+def tsfast_command(capsys):
+    """Runs a command line, and gives its exit status, output and error output."""
+
+    def run(line, *more):
+        try:
+            status = main([*line.split(), *map(str, more)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    threads = torch.get_num_threads()
+    yield run
+    torch.set_num_threads(threads)
+
+
+@pytest.fixture
+def spoil(monkeypatch):
+    """Makes one C++ kernel pass its arguments, outputs last, to `damage` after it has run."""
+
+    def install(kernel, damage):
+        kernels = cpu.kernels()
+        genuine = getattr(kernels, kernel)
+
+        def spoiled(*args):
+            genuine(*args)
+            damage(*args)
+
+        monkeypatch.setattr(kernels, kernel, spoiled)
+
+    return install

@@ -1,0 +1,131 @@
+import json
+
+import pytest
+import torch
+
+from tsfast.bench import timing
+from tsfast.bench.cases import CASES
+from tsfast.bench.measure import gain
+
+TINY = "--device cpu --shape 3,40,2 --d-model 8 --horizon 4 --seconds 0"
+
+
+def bench(tsfast_command, tmp_path, options):
+    path = tmp_path / "results.json"
+    status, out, err = tsfast_command(f"bench {options} {TINY} --json", path)
+    assert status == 0, err
+    return json.loads(path.read_text()), out, err
+
+
+@pytest.mark.parametrize("options", ["", "--dtype bfloat16 --transposed"])
+def test_every_op_is_timed_on_the_kernels(tsfast_command, tmp_path, options):
+    report, out, err = bench(tsfast_command, tmp_path, f"--no-compile --threads 1 {options}")
+    results = {result["name"]: result for result in report["results"]}
+    assert set(CASES) - set(results) == {"revin-wide", "revin-small"}  # Now the same as "revin".
+    assert report["environment"]["threads"] == 1
+    assert "[11/11] step: timing" in err
+    for name, result in results.items():
+        assert f"{name} (cpu)" in out
+        assert len(result["passes"]) == 1 + CASES[name].training
+        for timed in result["passes"].values():
+            assert f"{gain(timed['ms']):.2f}x" in out
+    assert results["mixer"]["settings"].startswith("[6,5,8]")
+    assert "against clone" in out and "against kthvalue" in out
+
+
+def test_bytes_and_flops_are_counted(tsfast_command, tmp_path):
+    report, _, _ = bench(tsfast_command, tmp_path, "embed --no-compile")
+    (result,) = report["results"]
+    series, patches, tokens = 3 * 40 * 2, 3 * 2 * 5 * 16, 3 * 2 * 5 * 8
+    assert result["saved_bytes"]["tsfast"] == 4 * series
+    assert result["saved_bytes"]["eager"] == 4 * (series + patches)
+    assert result["passes"]["forward"]["least_bytes"] == 4 * (series + 8 * 17 + tokens)
+    assert result["passes"]["forward+backward"]["flops"] == 3 * 2 * 16 * tokens
+
+
+def test_the_compiled_rival_runs_a_compiled_graph(tsfast_command, tmp_path, monkeypatch):
+    calls = []
+
+    def backend(graph, _):
+        return lambda *inputs: calls.append(1) or graph(*inputs)
+
+    genuine = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, **kw: genuine(f, **kw, backend=backend))
+    report, _, _ = bench(tsfast_command, tmp_path, "revin")
+    assert report["results"][0]["passes"]["forward+backward"]["ms"]["compile"] > 0
+    assert len(calls) > 10
+
+
+def test_a_rival_that_does_not_compile_is_left_out(tsfast_command, tmp_path, monkeypatch):
+    def backend(graph, _):
+        raise RuntimeError("no compiler")
+
+    genuine = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, **kw: genuine(f, **kw, backend=backend))
+    with pytest.warns(UserWarning, match=r"torch\.compile failed.*no compiler"):
+        report, _, _ = bench(tsfast_command, tmp_path, "revin")
+    assert set(report["results"][0]["saved_bytes"]) == {"tsfast", "eager"}
+
+
+@pytest.mark.parametrize(
+    ("case", "kernel", "output", "factor", "where"),
+    [
+        ("revin", "revin_norm_backward", -2, 1.01, "the gradient of affine_weight"),
+        ("embed-dropout", "patch_embed_forward", -1, 0, "the share of tokens dropped"),
+        ("embed-dropout", "patch_embed_backward", -4, 1.01, "the gradient of the input"),
+        ("selective", "selective_backward", -1, torch.nan, "the gradient of the input"),
+    ],
+)
+def test_wrong_values_are_not_timed(
+    tsfast_command, tmp_path, spoil, case, kernel, output, factor, where
+):
+    spoil(kernel, lambda *args: args[output].mul_(factor))
+    path = tmp_path / "results.json"
+    path.write_text("earlier")
+    status, out, err = tsfast_command(f"bench mixer-eval {case} --no-compile {TINY} --json", path)
+    assert status == 1
+    assert where in err and f"{case}: timing" not in err
+    assert "mixer-eval (cpu)" in out
+    assert path.read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("nonesuch", "choose from revin-eval"),
+        ("--shape 3,4", "three sizes"),
+        ("--shape 3,0,4", "above 0"),
+        ("--shape 3,4,2", "holds no patch"),
+        ("--device nonesuch", "--device cpu"),
+        ("--dropout 1", "under 1"),
+        ("--seconds nan", "0 or more"),
+        ("--json no/such/folder.json", "create the folder"),
+        ("revin --shape 100000000,100000,100", "smaller --shape"),
+    ],
+)
+def test_bad_options_get_a_clear_error(tsfast_command, options, words):
+    status, _, err = tsfast_command(f"bench {options}")
+    assert status != 0
+    assert words in err.splitlines()[-1]
+
+
+def test_list_shows_the_default_shapes(tsfast_command):
+    status, out, _ = tsfast_command("bench mixer* --list")
+    assert status == 0
+    assert out.split() == ["mixer", "[896,42,256]", "K8", "mixer-eval", "[896,42,256]", "K8"]
+
+
+def test_calls_take_turns_and_the_median_counts(monkeypatch):
+    order, now = [], [0.0]
+    monkeypatch.setattr(timing.time, "perf_counter", lambda: now[0])
+
+    def call(name, durations):
+        def run():
+            order.append(name)
+            now[0] += durations.pop(0)
+
+        return run
+
+    calls = {"a": call("a", [9, 1, 2, 50, 3, 4]), "b": call("b", [1] * 6)}
+    assert timing.interleaved_ms(calls, 0, "cpu") == {"a": 3000, "b": 1000}
+    assert "".join(order) == "ab" + "abbaabbaab"
