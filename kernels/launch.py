@@ -1,6 +1,7 @@
 """The host's side of a launch: what the device offers, how many programs to start, and failure."""
 
 import functools
+import re
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,9 @@ INTERPRETED: bool = triton.knobs.runtime.interpret
 # Enough to hide one program's loads behind another's arithmetic, and few enough that the partial
 # sums stay small.
 _PROGRAMS_PER_PROCESSOR = 4
+
+# What the driver may report at a launch that says nothing about the kernel.
+_RUN_TIME_FAULT = re.compile(r"Triton Error \[.*(out of memory|illegal|assert|captur|launch fail)")
 
 
 class CompileFailure(Exception):
@@ -69,8 +73,10 @@ def launch(kernel: Any, programs: int, *args: Any, warps: int = 4) -> None:
     """
     try:
         kernel[(programs,)](*args, num_warps=warps, num_stages=1)
-    except InterpreterError:
+    except (InterpreterError, MemoryError):
         raise
     except Exception as error:  # The compiler, ptxas, cc and the driver share no narrower class.
+        if _RUN_TIME_FAULT.match(str(error)):
+            raise
         cause = str(error).strip().rpartition("\n")[2]
         raise CompileFailure(f"{kernel.__name__}: {type(error).__name__}: {cause}") from error

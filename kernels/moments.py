@@ -35,20 +35,20 @@ def sum_valid(values: tl.tensor, valid: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def count_valid(valid: tl.tensor) -> tl.tensor:
-    return tl.sum(valid.to(tl.float32), 1, keep_dims=True)
+def count_in_block(size: tl.tensor, index: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
+    """By arithmetic: Triton would have every thread add up a whole mask that it did not load."""
+    return tl.minimum(size - tl.cast(index, tl.int64) * SIZE, SIZE).to(tl.float32)
 
 
 @triton.jit
-def absorb(seen: Moments, values: tl.tensor, valid: tl.tensor) -> Moments:
-    """Centre a tile on its own mean, then merge it by the pairwise rule of Chan et al."""
-    n = count_valid(valid)
-    divisor = tl.maximum(n, 1.0)
-    pivot = tl.where(seen.n > 0, seen.pivot, sum_valid(values, valid) / divisor)
+def absorb(seen: Moments, values: tl.tensor, valid: tl.tensor, n: tl.tensor) -> Moments:
+    """Centre `n` valid values on their own mean, then merge them by the rule of Chan et al."""
+    divisor = tl.maximum(n, 1.0)  # `/` may be 2 ulp off, and give a constant series a spread.
+    pivot = tl.where(seen.n > 0, seen.pivot, tl.div_rn(sum_valid(values, valid), divisor))
     shifted = values - pivot
-    offset = sum_valid(shifted, valid) / divisor
+    offset = tl.div_rn(sum_valid(shifted, valid), divisor)
     squares = sum_valid((shifted - offset) * (shifted - offset), valid)
-    weight = n / tl.maximum(seen.n + n, 1.0)
+    weight = tl.div_rn(n, tl.maximum(seen.n + n, 1.0))
     gap = offset - seen.offset
     squares += seen.squares + seen.n * weight * gap * gap
     return Moments(seen.n + n, pivot, seen.offset + weight * gap, squares)

@@ -4,7 +4,7 @@ The rows of a tile are a few consecutive patches of 8 consecutive series, so its
 sectors whether x is stored as `[B, L, C]` or as `[B, C, L]`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
@@ -14,6 +14,7 @@ from .dropout import Dropout, describe_dropout, drop
 from .launch import ceil_div, count_lanes, dot_precision, fit, launch
 from .memory import View, block, load, load_or, narrow, unmasked, view
 from .partials import take_share
+from .products import dot
 from .revin import Scaling, load_scaling, normalize
 from .series import Series
 
@@ -21,11 +22,11 @@ SERIES_PER_TILE = 8
 
 
 class Source(NamedTuple):
-    """The series to patch. Without a `scaling` it is read as it is."""
+    """The series to patch. Without a center it is read as it is."""
 
     x: View
     mask: View
-    scaling: Any
+    scaling: Scaling
 
 
 class Geometry(NamedTuple):
@@ -76,7 +77,7 @@ def load_patches(source: Source, geometry: Geometry, rows: Rows, p: tl.tensor) -
     inside = rows.series.exists & (p < geometry.PATCH_LEN)
     valid = unmasked(source.mask, rows.series.b, t, rows.series.c, inside)
     values = load(source.x, rows.series.b, t, rows.series.c, valid)
-    if source.scaling is not None:
+    if source.scaling.center is not None:
         by = load_scaling(source.scaling, rows.series, geometry.variables)
         values = tl.where(inside, normalize(values, valid, by), 0.0)
     return values
@@ -110,12 +111,12 @@ def embed_kernel(
         for feature_tile in range((geometry.WIDTH + tile.FEATURES - 1) // tile.FEATURES):
             d = block(feature_tile, tile.FEATURES)[None, :]
             weights = load_weight(weight, geometry, d, first_steps[:, None])
-            values = tl.dot(head, weights, input_precision=tile.PRECISION)
+            values = dot(head, weights, None, tile.PRECISION)
             for step_tile in range(1, (geometry.PATCH_LEN + tile.STEPS - 1) // tile.STEPS):
                 p = block(step_tile, tile.STEPS)
                 patches = load_patches(source, geometry, rows, p[None, :])
                 weights = load_weight(weight, geometry, d, p[:, None])
-                values = tl.dot(patches, weights, values, input_precision=tile.PRECISION)
+                values = dot(patches, weights, values, tile.PRECISION)
 
             element = rows.a * geometry.WIDTH + d
             inside = rows.series.exists & (d < geometry.WIDTH)
@@ -126,10 +127,6 @@ def embed_kernel(
             tl.store(
                 tokens + rows.flat * geometry.patches * geometry.WIDTH + element, values, inside
             )
-
-
-def describe_source(x: Tensor, mask: Tensor | None, scaling: Scaling) -> Source:
-    return Source(view(x), view(mask), None if scaling.center is None else scaling)
 
 
 def describe_geometry(x: Tensor, weight: Tensor, patches: int, first: int, stride: int) -> Geometry:
@@ -162,7 +159,7 @@ def patch_embed_forward(
     batch, variables, patches, width = tokens.shape
     tile = describe_tile(fit(patches, 8, least=2), fit(width, 64, least=16), tokens)
     items = ceil_div(batch * variables, SERIES_PER_TILE) * ceil_div(patches, tile.PATCHES.value)
-    source = describe_source(x, mask, Scaling(center, stdev, norm_weight, norm_bias))
+    source = Source(view(x), view(mask), Scaling(center, stdev, norm_weight, norm_bias))
     args = source, weight, bias, position, describe_dropout(seed, rate), tokens, batch
     geometry = describe_geometry(x, weight, patches, first, stride)
     launch(embed_kernel, count_lanes(x, items), *args, geometry, tile, warps=8)

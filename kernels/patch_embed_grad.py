@@ -21,12 +21,12 @@ from .patch_embed import (
     Source,
     Tile,
     describe_geometry,
-    describe_source,
     describe_tile,
     load_patches,
     load_weight,
     rows_of,
 )
+from .products import dot
 from .revin import Scaling
 
 _FOLD_TILE = 1024
@@ -66,7 +66,7 @@ def _project_back(
     sliced = tl.permute(tl.reshape(grad, (grad.shape[0], SLICES, SLICE)), (1, 0, 2))
     d = tl.reshape(features, (SLICES, SLICE, 1))
     weights = load_weight(weight, geometry, d, steps[None, None, :])
-    return tl.sum(tl.dot(sliced, weights, input_precision=tile.PRECISION), 0)
+    return tl.sum(dot(sliced, weights, None, tile.PRECISION), 0)
 
 
 @triton.jit(do_not_specialize=["batch"])
@@ -105,7 +105,7 @@ def embed_backward_kernel(
             grad = drop(grad, dropout, rows.flat, rows.a * geometry.WIDTH + d)
             dposition += grad
             patches = load_patches(source, geometry, rows, p)
-            dweight = tl.dot(tl.trans(patches), grad, dweight, input_precision=tile.PRECISION)
+            dweight = dot(tl.trans(patches), grad, dweight, tile.PRECISION)
             if dpatches is not None:
                 dpatch = _project_back(grad, weight, geometry, features, steps, tile)
                 patch = (
@@ -242,7 +242,7 @@ def patch_embed_backward(
     launch(
         embed_backward_kernel,
         lanes * patch_lanes * weight_tiles,
-        describe_source(x, mask, Scaling(center, stdev, norm_weight, norm_bias)),
+        Source(view(x), view(mask), Scaling(center, stdev, norm_weight, norm_bias)),
         *(weight, describe_dropout(seed, rate), view(dtokens)),
         *(dpatches, partial_weight, partial_position),
         *(batch, geometry, _Groups(patch_lanes, feature_tiles, step_tiles), tile),

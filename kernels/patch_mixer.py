@@ -29,7 +29,15 @@ from .mixer_parts import (
     share_columns,
     standardize,
 )
-from .moments import absorb, merge_moments, new_partial_moments, no_moments, store_moments
+from .moments import (
+    absorb,
+    count_in_block,
+    merge_moments,
+    new_partial_moments,
+    no_moments,
+    store_moments,
+)
+from .products import dot
 
 _INPUTS_PER_DOT = 16  # The least that tl.dot takes: 42 channels are padded to 48, not to 64.
 
@@ -41,6 +49,11 @@ class _Pointwise(NamedTuple):
     PRECISION: tl.constexpr
 
 
+@triton.jit
+def _count_columns(item: tl.tensor, rows: tl.tensor, tile: Tile) -> tl.tensor:
+    return count_in_block(rows.to(tl.int64) * tile.width, item, tile.COLUMNS)
+
+
 @triton.jit(do_not_specialize=["rows"])
 def branch_moments_kernel(
     x: View, conv: Depthwise, partial: tl.tensor, rows: tl.tensor, tile: Tile, DIM: tl.constexpr
@@ -50,7 +63,8 @@ def branch_moments_kernel(
     seen = no_moments(c)
     for item in range(share.first, share.end):
         at = columns_of(item, rows, tile)
-        seen = absorb(seen, gelu(convolve(x, conv, c, at, tile.width, DIM)), at.exists)
+        branch = gelu(convolve(x, conv, c, at, tile.width, DIM))
+        seen = absorb(seen, branch, at.exists, _count_columns(item, rows, tile))
     store_moments(partial, share.lane, c, seen, DIM)
 
 
@@ -78,7 +92,7 @@ def mix_kernel(
             c = block(chunk, mix.INPUTS)
             h = hidden(x, conv, norm1, c[:, None], at, tile.width)[0]
             weights = load_pointwise(mix.weight, o, c[None, :], norm2.CHANNELS, norm1.CHANNELS)
-            mixed = tl.dot(weights, h, mixed, input_precision=mix.PRECISION)
+            mixed = dot(weights, h, mixed, mix.PRECISION)
         mixed += per_channel(mix.bias, o, norm2)
 
         inside = at.exists & (o < norm2.CHANNELS)
@@ -89,7 +103,7 @@ def mix_kernel(
         if partial is None:
             store(y, at.n, o, at.w, rescale(standardize(gelu(mixed), norm2, o), norm2, o), inside)
         else:
-            seen = absorb(seen, gelu(mixed), at.exists)
+            seen = absorb(seen, gelu(mixed), at.exists, _count_columns(item, rows, tile))
     if partial is not None:
         store_moments(partial, share.lane, o, seen, norm2.CHANNELS)
 

@@ -36,6 +36,7 @@ from .mixer_parts import (
 )
 from .moments import sum_valid
 from .partials import add_partials, new_partials, take_share
+from .products import dot
 
 
 class _Pair(NamedTuple):
@@ -134,16 +135,16 @@ def pointwise_backward_kernel(
         at = columns_of(item, rows, tile)
         h, branch = hidden(x, conv, norm1, c, at, tile.width)
         dz = _load_dz(output, o, at, columns)
-        dweight = tl.dot(dz, tl.trans(h), dweight, input_precision=PRECISION)
+        dweight = dot(dz, tl.trans(h), dweight, PRECISION)
         dbias += tl.sum(dz, 1, keep_dims=True)
         if tl.cast(item, tl.int64) % OUTPUT_TILES == output_tile:
             weights = load_pointwise(weight, outputs[None, :], c, OUT, DIM)
-            grad = tl.dot(weights, dz, input_precision=PRECISION)
+            grad = dot(weights, dz, None, PRECISION)
             for turn in range(1, OUTPUT_TILES):
                 others = block((output_tile + turn) % OUTPUT_TILES, OUTPUTS)
                 weights = load_pointwise(weight, others[None, :], c, OUT, DIM)
                 other_dz = _load_dz(output, others[:, None], at, columns)
-                grad = tl.dot(weights, other_dz, grad, input_precision=PRECISION)
+                grad = dot(weights, other_dz, grad, PRECISION)
             store(dh, at.n, c, at.w, grad, at.exists & (c < DIM))
             dgamma += sum_valid(grad * branch, at.exists)
             dbeta += sum_valid(grad, at.exists)

@@ -76,10 +76,10 @@ def norm_kernel(
     series = own_series(tiling, batch, tl.program_id(0))
     head = chunk_of(tiling, series, 0, mask)
     head_values = read(x, series, head)
-    seen = absorb(no_moments(series.place), head_values, head.valid)
+    seen = absorb(no_moments(series.place), head_values, head.valid, head.n_valid)
     for index in range(1, tiling.chunks):
         chunk = chunk_of(tiling, series, index, mask)
-        seen = absorb(seen, read(x, series, chunk), chunk.valid)
+        seen = absorb(seen, read(x, series, chunk), chunk.valid, chunk.n_valid)
 
     center = seen.pivot + seen.offset
     stdev = tl.sqrt_rn(seen.squares / tl.maximum(seen.n, 1.0) + eps)

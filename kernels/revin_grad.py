@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .launch import count_lanes, launch
 from .memory import View, load, load_or
-from .moments import count_valid, sum_valid
+from .moments import sum_valid
 from .partials import add_partials, new_partials, take_share
 from .revin import Scaling, Statistics, load_scaling, read, weight_guard, write
 from .series import (
@@ -64,7 +64,7 @@ def _add_chunk(
     sums: _Sums, x: tl.tensor, dy: tl.tensor, chunk: Chunk, center: tl.tensor, mean: tl.tensor
 ) -> _Sums:
     return _Sums(
-        sums.n + count_valid(chunk.valid),
+        sums.n + chunk.n_valid,
         sums.dy_anywhere + tl.sum(dy, 1, keep_dims=True),
         sums.dy + sum_valid(dy, chunk.valid),
         sums.dy_centered + sum_valid(dy * (x - center), chunk.valid),

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .launch import ceil_div, fit
 from .memory import View, block, unmasked, view
+from .moments import count_in_block
 
 _TILE = 2048
 _SECTOR, _LINE = 8, 32  # float32 values in the least that a GPU fetches, and in a cache line
@@ -95,6 +96,7 @@ class Chunk(NamedTuple):
     t: tl.tensor
     inside: tl.tensor
     valid: tl.tensor
+    n_valid: tl.tensor
 
 
 @triton.jit
@@ -112,7 +114,12 @@ def series_of(tiling: Tiling, batch: tl.tensor, sample_tile: tl.tensor, c: tl.te
 def chunk_of(tiling: Tiling, series: Series, index: tl.tensor, mask: View) -> Chunk:
     t = block(index, tiling.STEPS)[None, :, None]
     inside = series.exists & (t < tiling.length)
-    return Chunk(t, inside, unmasked(mask, series.b, t, series.c, inside))
+    valid = unmasked(mask, series.b, t, series.c, inside)
+    if mask is None:
+        n_valid = count_in_block(tiling.length, index, tiling.STEPS)
+    else:
+        n_valid = tl.sum(valid.to(tl.float32), 1, keep_dims=True)
+    return Chunk(t, inside, valid, n_valid)
 
 
 @triton.jit

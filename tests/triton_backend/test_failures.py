@@ -64,6 +64,15 @@ def test_auto_warns_once_and_gives_the_references_result(auto_prefers_triton, ke
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("fault", ["out of memory", "device-side assert triggered"])
+def test_a_run_time_fault_does_not_retire_the_back_end(auto_prefers_triton, fault):
+    x = torch.randn(2, 5, 3, device=DEVICE)
+    error = RuntimeError(f"Triton Error [CUDA]: {fault}")
+    with failing("norm_kernel", error), pytest.raises(RuntimeError, match=fault):
+        F.revin_norm(x)
+    assert backends.choose((x,)) == "triton"
+
+
 def test_a_forced_back_end_raises():
     x = torch.randn(2, 5, 3, device=DEVICE)
     with (

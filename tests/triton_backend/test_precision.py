@@ -15,6 +15,17 @@ from . import workloads
 from .support import DEVICE, dry_run, leaves
 
 
+@pytest.fixture
+def set_flags():
+    def assign(matmul, conv):
+        torch.backends.cuda.matmul.fp32_precision = matmul
+        torch.backends.cudnn.conv.fp32_precision = conv
+
+    before = torch.backends.cuda.matmul.fp32_precision, torch.backends.cudnn.conv.fp32_precision
+    yield assign
+    assign(*before)
+
+
 def precisions(workload, dtype):
     values = [leaf for found in dry_run(workload, 2, dtype) for leaf in leaves(found.args)]
     values = [value.value if isinstance(value, tl.constexpr) else value for value in values]
@@ -31,9 +42,8 @@ def precisions(workload, dtype):
         ("tf32", "tf32", torch.float16, "tf32", "tf32"),
     ],
 )
-def test_tf32_needs_torchs_permission(monkeypatch, matmul, conv, dtype, projection, mix):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", matmul)
-    monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", conv)
+def test_tf32_needs_torchs_permission(set_flags, matmul, conv, dtype, projection, mix):
+    set_flags(matmul, conv)
     assert precisions(workloads.patch_embed, dtype) == {projection}
     assert precisions(workloads.patch_mixer, dtype) == {mix}
 
@@ -56,11 +66,23 @@ torch.backends.cuda.matmul.allow_tf32 = False; show()
 
 
 @pytest.mark.parametrize("architecture", [75, "gfx90a"])
-def test_a_gpu_without_tf32_is_never_asked_for_it(monkeypatch, architecture):
+def test_a_gpu_without_tf32_is_never_asked_for_it(monkeypatch, set_flags, architecture):
     gpu = launch.Hardware(40, launch.has_tf32(architecture))
     monkeypatch.setattr(launch, "hardware", lambda device: gpu)
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    set_flags("tf32", "tf32")
     assert precisions(workloads.patch_embed, torch.float16) == {"ieee"}
+
+
+def test_tf32_operands_are_rounded_and_keep_their_nans(set_flags):
+    if not launch.hardware(torch.device(DEVICE)).has_tf32:
+        pytest.skip("needs a GPU with TF32")
+    set_flags("tf32", "tf32")
+    x = torch.tensor([1 + 3 * 2**-12, -1 - 2**-12, 0], device=DEVICE)
+    x.view(torch.int32)[2] = 0x7FFFFFFF  # A GPU's NaN, which rounding up would turn into -0.
+    with tsfast.use_backend("triton"):
+        tokens = F.patch_embed(x.view(1, 3, 1), x.new_ones(1, 1), stride=1, padding="none")
+    expected = x.new_tensor([1 + 2**-10, -1, torch.nan])
+    torch.testing.assert_close(tokens.flatten(), expected, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -77,6 +77,13 @@ def selective(batch, dtype, horizon=96, variables=7, anomaly_ratio=0.3, num_step
     result.loss.backward()
 
 
+def absent_operands(batch, dtype):
+    """Each None is a constant to Triton, and so another kernel."""
+    x = torch.randn(batch, 96, 7, dtype=dtype)
+    tokens, stats = F.revin_patch_embed(x, None, None, _leaf(32, 16), stride=8)
+    _backward(F.revin_denorm(tokens[..., 0].transpose(1, 2), stats))
+
+
 def _with(function, **settings):
     return lambda batch, dtype: function(batch, dtype, **settings)
 
@@ -110,12 +117,13 @@ BENCHMARK = {
 
 # The largest sizes, which loop, and the smallest, which Triton turns into constants.
 EXTREME = {
+    "absent_operands": absent_operands,
     "revin_long": _with(revin, length=16384, options=True),
     "revin_ones": _with(revin, length=1, variables=1, options=True),
     "patch_embed_large": _with(patch_embed, length=2048, patch_len=48, width=1024, options=True),
     "patch_embed_ones": _with(patch_embed, length=1, variables=1, patch_len=1, width=1),
     "mixer_large": _with(patch_mixer, dim=1024, width=64, taps=33),
-    "mixer_ones": _with(patch_mixer, dim=1, width=1, taps=1),
+    "mixer_ones": lambda batch, dtype: patch_mixer(batch + 1, dtype, dim=1, width=1, taps=1),
     "selective_longer": _with(selective, horizon=2048),
     "selective_longest": _with(selective, horizon=8500, variables=2),
     "selective_ones": _with(selective, horizon=1, variables=1, num_steps=1),
