@@ -82,7 +82,7 @@ def clang(folder):
 
 
 def lanes16(folder):
-    """AVX-512's vector width on an AVX2 CPU, where the portable code stands in for its intrinsics."""
+    """AVX-512's vector width on an AVX2 CPU, with portable code for its intrinsics."""
     flags = f"-O1 -mavx2 -mfma -mf16c -DTSFAST_LANES=16 -Wno-psabi {SANITIZERS}"
     return build_server(folder, "g++", flags)
 

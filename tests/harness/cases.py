@@ -98,6 +98,10 @@ class Case:
         """Inputs that settle, for the oracle, what the back end decides: a mask, for one."""
         return {}
 
+    def holding_statistics(self):
+        """The same call, with no gradient through a mean or a variance."""
+        return self
+
     def exact(self, **inputs):
         """The oracle, called in float64 on the reference back end."""
         return self.tsfast(**inputs)
@@ -123,6 +127,9 @@ class Norm(Case):
             name: draw_flag(random) for name in ("has_affine", "subtract_last", "detach_stats")
         }
         return flags | {"mask": draw_mask(random), "eps": random.choice((1e-5, 1e-8, 0.1))}
+
+    def holding_statistics(self):
+        return dataclasses.replace(self, detach_stats=True, subtract_last=False)
 
     @property
     def settings(self):

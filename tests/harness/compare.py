@@ -1,13 +1,8 @@
 """Runs a case on a back end, and holds every output and gradient against the float64 reference.
 
-A tensor may err by twice as much as stock PyTorch does in float32, plus `ulps(reduction)` of its
-largest value, plus its rounding to a half dtype. Where terms cancel, PyTorch's error on one input
-is a matter of luck, so it is taken as the worst over that input and `NEIGHBOURS` others, each at
-most one ulp away in every element. Their incoming gradients move by up to `ulps(reduction)`, which
-counts those ulps on the terms of a gradient's sum as well as on its total.
+The bound is twice stock PyTorch's own error plus a few ulps; docs/testing.md gives it in full.
 """
 
-import dataclasses
 import math
 
 import torch
@@ -88,14 +83,10 @@ class Trial:
 
         return nudge
 
-    def direct_term(self):
-        """The size of RevIN's `dy * weight / stdev`, which the statistics' share of dx can cancel
-        to nothing. PyTorch then rounds both alike, and a fused multiply-add does not."""
-        case = self.case
-        if not isinstance(case, Norm) or (case.detach_stats and not case.subtract_last):
-            return 0
-        direct = dataclasses.replace(case, detach_stats=True, subtract_last=False)
-        return _largest(self._evaluate_on_cpu(direct.stock, torch.Tensor.float)["dx"])
+    def direct_gradients(self):
+        """The gradients with the statistics held constant, whose own share can cancel these."""
+        results = self._evaluate_on_cpu(self.case.holding_statistics().stock, torch.Tensor.float)
+        return {f"d{name}": results[f"d{name}"] for name in self.wanted if f"d{name}" in results}
 
     def remember(self, name, tensor):
         if tensor is not None:
@@ -141,36 +132,52 @@ def _excess(got, exact, allowed):
     return error.abs() - allowed
 
 
-def check(case, backend, neighbours=NEIGHBOURS):
-    """Returns whether any neighbour was needed. They are computed only then, to save time."""
+def _rounding(case, tensor):
+    return ulps(case.reduction) * _FLOAT32.eps * _largest(tensor) + _FLOAT32.tiny
+
+
+def _worst_excess(case, name, got, exact, eager):
+    assert got.shape == exact.shape, f"{case}: {name} is {got.shape}, not {exact.shape}"
+    if not got.is_floating_point():
+        assert torch.equal(got, exact), f"{case}: {name} differs"
+        return 0
+    excess = _excess(got, exact, _rounding(case, exact))
+    if not math.isfinite(exact.sum().item() + eager.sum().item()):
+        finite, eager_finite = exact.isfinite(), eager.isfinite()
+        swallowed = got.isfinite() & ~finite & ~eager_finite
+        assert not swallowed.any(), f"{case}: {name} hides a NaN or an infinity"
+        excess = torch.where(finite & eager_finite, excess, 0)
+    worst = excess.max().item()
+    assert math.isfinite(worst), f"{case}: {name} is not finite where it should be"
+    return worst
+
+
+def check(case, backend, strict=False):
+    """Returns whether the case is within the `strict` bound, which allows nothing for cancelling.
+
+    The rest of the bound is computed only as far as it is needed, to save time.
+    """
     trial = Trial(case, backend)
     got = _run_checked(trial)
     exact, eager = trial.exact(), trial.stock()
     assert got.keys() == exact.keys(), f"{case}: {list(got)} instead of {list(exact)}"
-    pending = {}
-    for name, value in got.items():
-        want = exact[name]
-        assert value.shape == want.shape, f"{case}: {name} is {value.shape}, not {want.shape}"
-        if not value.is_floating_point():
-            assert torch.equal(value, want), f"{case}: {name} differs"
-            continue
-        scale = max(_largest(want), trial.direct_term() if name == "dx" else 0)
-        excess = _excess(value, want, ulps(case.reduction) * _FLOAT32.eps * scale + _FLOAT32.tiny)
-        if not want.sum().isfinite() or not eager[name].sum().isfinite():
-            finite, eager_finite = want.isfinite(), eager[name].isfinite()
-            swallowed = value.isfinite() & ~finite & ~eager_finite
-            assert not swallowed.any(), f"{case}: {name} hides a NaN or an infinity"
-            excess = torch.where(finite & eager_finite, excess, 0)
-        pending[name] = excess.max().item()
-        assert math.isfinite(pending[name]), f"{case}: {name} is not finite where it should be"
-    worst = dict.fromkeys(pending, 0.0)
-    for neighbour in range(neighbours + 1):
-        eager = trial.stock_on_a_neighbour() if neighbour else eager
-        worst = {name: max(worst[name], _largest(eager[name] - exact[name])) for name in pending}
-        pending = {name: excess for name, excess in pending.items() if excess > 2 * worst[name]}
-        if not pending:
-            return neighbour > 0
-    report = [f"{name} errs by {pending[name]:.3g}, eager by {worst[name]:.3g}" for name in pending]
+    excess = {k: _worst_excess(case, k, got[k], exact[k], eager[k]) for k in got}
+    eager_error = dict.fromkeys(got, 0.0)
+
+    def beyond(eager):
+        names = [name for name in got if excess[name] > 2 * eager_error[name]]
+        for name in names:
+            eager_error[name] = max(eager_error[name], _largest(eager[name] - exact[name]))
+        return [name for name in names if excess[name] > 2 * eager_error[name]]
+
+    if not beyond(eager):
+        return True
+    if not strict:
+        for name, direct in trial.direct_gradients().items():
+            excess[name] -= max(0, _rounding(case, direct) - _rounding(case, exact[name]))
+        if any(not beyond(trial.stock_on_a_neighbour()) for _ in range(NEIGHBOURS)):
+            return False
+    report = [f"{k} errs by {excess[k]:.3g}, eager by {eager_error[k]:.3g}" for k in beyond(eager)]
     raise AssertionError(f"{case}: beyond rounding, {'; '.join(report)}")
 
 

@@ -1,5 +1,7 @@
 """The case for the mixer block, on `[N, dim, W]`."""
 
+import dataclasses
+
 import torch
 
 from tsfast import functional
@@ -19,6 +21,8 @@ class Mixer(Case):
     has_bias: bool = True
     momentum: float = 0.1
     eps: tuple = (1e-5, 1e-3)
+    detach_stats: bool = False
+    """Only the stock code can."""
 
     limits = (6, 35, 70)
     constants = ("mean1", "var1", "mean2", "var2")
@@ -43,6 +47,9 @@ class Mixer(Case):
     @property
     def reduction(self):
         return max(self.shape[0] * self.shape[2], self.shape[1], self.out, self.taps)
+
+    def holding_statistics(self):
+        return dataclasses.replace(self, detach_stats=True)
 
     def inputs(self, source):
         inputs, dim, dtype = {"x": self.series(source)}, self.shape[1], self.parameter_dtype
@@ -73,15 +80,13 @@ class Mixer(Case):
         return {"y": functional.patch_mixer(x, *first, *second), **running}
 
     def stock(self, x, **inputs):
-        def arguments(weight, bias, norm):
-            return weight, bias, (*norm[2:4], *norm[:2], norm.training, norm.momentum, norm.eps)
-
         first, second, running = self._branches(inputs)
-        h = x + stock.mixer_branch(x, *arguments(*first), groups=x.shape[1])
+        u = stock.same_convolution(x, *first[:2], groups=x.shape[1])
+        h = x + stock.gelu_batch_norm(u, first[2], self.detach_stats)
         if h.requires_grad:
             h.register_hook(self._stored)
-        y = stock.mixer_branch(h, *arguments(*second), groups=1, store=self._stored)
-        return {"y": y, **running}
+        z = self._stored(stock.same_convolution(h, *second[:2], groups=1))
+        return {"y": stock.gelu_batch_norm(z, second[2], self.detach_stats), **running}
 
     def _stored(self, value):
         """Like eager PyTorch, the kernels keep z and the gradient of h in the input's dtype."""

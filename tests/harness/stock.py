@@ -46,11 +46,18 @@ def patch_embed(x, weight, bias, position, stride, padding):
     return tokens if position is None else tokens + position
 
 
-def mixer_branch(x, weight, bias, norm, groups, store=lambda value: value):
-    """`norm` holds the arguments of `F.batch_norm`."""
+def same_convolution(x, weight, bias, groups):
     spare = weight.shape[-1] - 1
-    padded = F.pad(x, (spare // 2, spare - spare // 2))
-    return F.batch_norm(F.gelu(store(F.conv1d(padded, weight, bias, groups=groups))), *norm)
+    return F.conv1d(F.pad(x, (spare // 2, spare - spare // 2)), weight, bias, groups=groups)
+
+
+def gelu_batch_norm(x, norm, detach_stats):
+    x, mean, variance, training = F.gelu(x), norm.running_mean, norm.running_var, norm.training
+    if training and detach_stats:
+        (variance, mean), training = torch.var_mean(x.detach(), (0, 2), unbiased=False), False
+    return F.batch_norm(
+        x, mean, variance, norm.weight, norm.bias, training, norm.momentum, norm.eps
+    )
 
 
 def masked_mse(prediction, target, mask):

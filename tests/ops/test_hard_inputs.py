@@ -38,8 +38,8 @@ def test_a_level_of_a_million(backend, layout, mask):
     """No neighbouring inputs here: one ulp of the level is an eighth of the spread."""
     for values in ("level", "outlier"):
         options = {"values": values, "layout": layout, "mask": mask, "gradients": "none"}
-        check(Norm((2, 96, 3), **options), backend, neighbours=0)
-        check(NormEmbed((2, 96, 3), **options), backend, neighbours=0)
+        check(Norm((2, 96, 3), **options), backend, strict=True)
+        check(NormEmbed((2, 96, 3), **options), backend, strict=True)
 
 
 def test_mixer_activations_far_above_their_spread(backend):
