@@ -56,8 +56,13 @@ inline void check_launch(cudaError_t status) {
 
 extern __shared__ __align__(16) unsigned char shared_memory[];
 
+// The blocks that must fit on a multiprocessor at once. 0 leaves the registers to the compiler.
 template <typename Kernel>
-__global__ void __launch_bounds__(kThreads) enter(const Kernel kernel, int64_t first_block) {
+constexpr int kResidentBlocks = 0;
+
+template <typename Kernel>
+__global__ void __launch_bounds__(kThreads, kResidentBlocks<Kernel>)
+    enter(const Kernel kernel, int64_t first_block) {
   kernel.run(*reinterpret_cast<typename Kernel::Shared*>(shared_memory), first_block + blockIdx.x);
 }
 

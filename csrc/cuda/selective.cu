@@ -222,6 +222,10 @@ void flatten_if_contiguous(std::initializer_list<Tensor*> tensors) {
 
 }  // namespace
 
+// Left to itself, the compiler spills on sm_100 to fit six.
+template <>
+constexpr int kResidentBlocks<UpdateMoments> = 4;
+
 void selective_forward(In prediction, In target, In mask, In estimate, In start, In uncertain,
                        int64_t anomaly_ratio, Out loss, Out kept, Out keep) {
   Windows windows{prediction, target, mask};

@@ -35,7 +35,7 @@ class Machine:
         return set(built)
 
     def targets(self):
-        return set(re.findall(r"code=(\w+)", (self.bin / "nvcc.log").read_text()))
+        return set(re.findall(r",code=(\w+)", (self.bin / "nvcc.log").read_text()))
 
 
 @pytest.fixture
