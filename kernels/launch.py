@@ -25,21 +25,22 @@ class CompileFailure(Exception):
 
 class Hardware(NamedTuple):
     processors: int
-    has_tf32: bool
+    architecture: int | str
+    """An NVIDIA compute capability such as 80, or an AMD name such as "gfx942"."""
 
-
-def has_tf32(architecture: int | str) -> bool:
-    """For an NVIDIA compute capability such as 80, or an AMD name such as "gfx942"."""
-    return architecture == "gfx942" if isinstance(architecture, str) else architecture >= 80
+    @property
+    def has_tf32(self) -> bool:
+        name = self.architecture
+        return name == "gfx942" if isinstance(name, str) else name >= 80
 
 
 @functools.cache
 def hardware(device: torch.device) -> Hardware:
     if device.type != "cuda":
-        return Hardware(processors=1, has_tf32=True)  # The interpreter.
+        return Hardware(processors=1, architecture=80)  # The interpreter.
     gpu = torch.cuda.get_device_properties(device)
     name = gpu.gcnArchName.split(":")[0] if torch.version.hip else 10 * gpu.major + gpu.minor
-    return Hardware(gpu.multi_processor_count, has_tf32(name))
+    return Hardware(gpu.multi_processor_count, name)
 
 
 def dot_precision(like: Tensor, convolution: bool = False) -> str:

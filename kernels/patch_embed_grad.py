@@ -96,14 +96,14 @@ def embed_backward_kernel(
     for patch_tile in range(
         patch_lane, tl.cdiv(geometry.patches, tile.PATCHES), groups.patch_lanes
     ):
-        dposition = tl.full((tile.PATCHES * tile.SERIES, tile.FEATURES), 0, tl.float32)
+        dposition = tl.full((tile.PATCHES, tile.FEATURES), 0, tl.float32)
         for series_tile in range(share.first, share.end):
             rows = rows_of(geometry, tile, batch, series_tile, patch_tile)
             token = address(dtokens, rows.series.b, rows.series.c, rows.a)
             inside = rows.series.exists & (d < geometry.WIDTH)
             grad = tl.load(token + d * dtokens.strides[3], inside, other=0.0).to(tl.float32)
             grad = drop(grad, dropout, rows.flat, rows.a * geometry.WIDTH + d)
-            dposition += grad
+            dposition += tl.sum(tl.reshape(grad, (tile.PATCHES, tile.SERIES, tile.FEATURES)), 1)
             patches = load_patches(source, geometry, rows, p)
             dweight = dot(tl.trans(patches), grad, dweight, tile.PRECISION)
             if dpatches is not None:
@@ -117,7 +117,7 @@ def embed_backward_kernel(
         a = block(patch_tile, tile.PATCHES)[:, None]
         tl.store(
             partial_position + (share.lane * geometry.patches + a) * geometry.WIDTH + d,
-            tl.sum(tl.reshape(dposition, (tile.PATCHES, tile.SERIES, tile.FEATURES)), 1),
+            dposition,
             (step_tile == 0) & (a < geometry.patches) & (d < geometry.WIDTH),
         )
     row = (share.lane * groups.patch_lanes + patch_lane) * geometry.WIDTH + d

@@ -221,7 +221,9 @@ def _pointwise_backward(
     rows, dim, width = x.shape
     out = dmix.bias.shape[0]
     inputs, outputs = fit(dim, 64, least=16), fit(out, 64, least=16)
-    columns, output_tiles = 2048 // max(inputs, outputs), ceil_div(out, outputs)
+    # Unaligned rows are loaded a value at a time, and each value's address takes registers.
+    size = 2048 if width % 16 == 0 or max(inputs, outputs) < 64 else 1024
+    columns, output_tiles = size // max(inputs, outputs), ceil_div(out, outputs)
     groups = ceil_div(dim, inputs) * output_tiles
     lanes = count_lanes(x, ceil_div(rows * width, columns), groups)
     partial_mix = _Pair(*new_partials(lanes, *dmix))

@@ -84,7 +84,7 @@ def compiling_for(target):
     import triton
 
     launch = importlib.import_module("tsfast.kernels.launch")
-    hardware = launch.Hardware(target.processors, launch.has_tf32(target.architecture))
+    hardware = launch.Hardware(target.processors, target.architecture)
     run, compiled = triton.JITFunction.run, []
 
     def compile_only(kernel, *args, warmup, **kwargs):

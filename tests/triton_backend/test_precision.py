@@ -67,7 +67,7 @@ torch.backends.cuda.matmul.allow_tf32 = False; show()
 
 @pytest.mark.parametrize("architecture", [75, "gfx90a"])
 def test_a_gpu_without_tf32_is_never_asked_for_it(monkeypatch, set_flags, architecture):
-    gpu = launch.Hardware(40, launch.has_tf32(architecture))
+    gpu = launch.Hardware(40, architecture)
     monkeypatch.setattr(launch, "hardware", lambda device: gpu)
     set_flags("tf32", "tf32")
     assert precisions(workloads.patch_embed, torch.float16) == {"ieee"}
