@@ -55,7 +55,7 @@ def build_server(folder, compiler, flags, *emulator):
         objects = [writer.build(f"{path.stem}.o", "compile", str(path))[0] for path in sources]
         writer.build("server", "link", objects)
     jobs = ["-j", os.environ["MAX_JOBS"]] if "MAX_JOBS" in os.environ else []
-    subprocess.run(["ninja", "-C", folder, *jobs], check=True)
+    subprocess.run(["ninja", "--quiet", "-C", folder, *jobs], check=True)
     return {
         "TSFAST_TEST_SERVER": shlex.join([*emulator, str(folder / "server")]),
         "TSFAST_TEST_BACKENDS": "cpu-replayed",

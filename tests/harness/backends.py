@@ -7,6 +7,7 @@ import os
 from collections import Counter
 from unittest import mock
 
+import pytest
 import torch
 
 import tsfast
@@ -47,6 +48,10 @@ class Backend:
     def sweep(self, full, reduced):
         """What to loop over: less where it is slow, or where there are no tails to get wrong."""
         return reduced if self.simulated or not self.fused else full
+
+    def skip(self, reason):
+        self.must_launch = False
+        pytest.skip(reason)
 
     def randn(self, *shape, **options):
         return torch.randn(*shape, device=self.device, **options)

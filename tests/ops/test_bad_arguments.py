@@ -89,8 +89,7 @@ def test_each_tensor_is_checked(backend, case):
 def test_a_storage_that_was_freed(fused, offset):
     """Sharded training frees a parameter's storage and keeps the tensor."""
     if fused.replayed:
-        fused.must_launch = False
-        pytest.skip("the check is in the bindings, which the server lacks")
+        fused.skip("the check is in the bindings, which the server lacks")
     weight = fused.randn(4)[offset : offset + 3]
     weight.untyped_storage().resize_(0)
     with pytest.raises(ValueError, match="storage was freed"):

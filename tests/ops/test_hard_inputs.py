@@ -13,6 +13,7 @@ import tsfast
 from tests.harness import stock
 from tests.harness.cases import Denorm, Norm, NormEmbed
 from tests.harness.compare import check
+from tests.harness.inputs import Source
 from tests.harness.loss_cases import Moments, Selective
 from tests.harness.mixer_case import Mixer
 from tsfast import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss, functional
@@ -24,9 +25,7 @@ from tsfast import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss, functional
 def test_a_series_without_spread(backend, length, values):
     case = Norm((2, length, 3), values=values, detach_stats=False)
     check(case, backend)
-    x = {"constant": torch.full((2, 8, 3), 3.7), "normal": torch.randn(2, 1, 3)}.get(values)
-    x = (1e-5 * torch.randn(2, 8, 3) if x is None else x).to(backend.device)
-    layer = RevIN(3).to(backend.device)
+    x, layer = case.series(Source(0, backend.device)), RevIN(3).to(backend.device)
     y = layer(x, "norm")
     assert values == "tiny" or not y.any()
     assert_close(layer(y, "denorm"), x, rtol=1e-6, atol=1e-11)
@@ -173,8 +172,7 @@ def test_more_series_than_a_second_grid_axis_holds(backend, kind):
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_offsets_past_two_to_the_31(fused, axis, tmp_path):
     if fused.replayed:
-        fused.must_launch = False
-        pytest.skip("the gaps in the view would have to go through a pipe")
+        fused.skip("the gaps in the view would have to go through a pipe")
     shape, strides = (3, 3, 3), [9, 3, 1]
     strides[axis] = 2**30 + 32  # It fits in 32 bits, and twice it does not.
     room = _sparse_memory(2 * sum(strides) + 1, fused.device, tmp_path)

@@ -60,8 +60,7 @@ def test_two_threads_on_a_shape_that_is_new(backend, name):
 @pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
 def test_a_forked_data_loader_worker(backend):
     if backend.device.type != "cpu" or backend.replayed:
-        backend.must_launch = False
-        pytest.skip("neither a GPU context nor a pipe can be shared with a fork")
+        backend.skip("neither a GPU context nor a pipe can be shared with a fork")
     series = torch.randn(2, *backend.sweep((64, 96, 7), (2, 9, 3)))
 
     def normalise(x):
