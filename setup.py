@@ -44,6 +44,13 @@ def quote(*words: object) -> str:
     return ninja_syntax.escape(shlex.join(map(str, words)))
 
 
+def step(
+    writer: ninja_syntax.Writer, output: str, rule: str, *inputs: object, flags: str = ""
+) -> str:
+    writer.build([output], rule, list(map(str, inputs)), variables={"flags": flags})
+    return output
+
+
 def write_host_rules(writer: ninja_syntax.Writer) -> None:
     compiler = os.environ.get("CXX", "c++")
     includes = quote(
@@ -65,13 +72,13 @@ def write_host_rules(writer: ninja_syntax.Writer) -> None:
 def describe_cpu(writer: ninja_syntax.Writer, output: str) -> None:
     objects = []
     for source in sorted((CSRC / "cpu").glob("*.cpp")):
-        objects += writer.build(f"{source.stem}.o", "compile", str(source))
+        objects.append(step(writer, f"{source.stem}.o", "compile", source))
     for name, flags in INSTRUCTION_SETS.items():
-        variables = {"flags": f"-DTSFAST_ISA={name} -ffp-contract=fast {flags}"}
+        flags = f"-DTSFAST_ISA={name} -ffp-contract=fast {flags}"
         for source in sorted((CSRC / "cpu" / "kernels").glob("*.cpp")):
             target = f"{name}/{source.stem}.o"
-            objects += writer.build(target, "compile", str(source), variables=variables)
-    writer.build(output, "link", objects)
+            objects.append(step(writer, target, "compile", source, flags=flags))
+    step(writer, output, "link", *objects)
 
 
 def find_nvcc() -> str | None:
@@ -125,10 +132,10 @@ def describe_cuda(writer: ninja_syntax.Writer, output: str) -> None:
     # The CUDA runtime is linked in and hidden, so that it cannot clash with torch's own.
     flags = "-shared --no-device-link --cudart=static -Xlinker=--exclude-libs=ALL"
     writer.rule("nvcc_link", f"{quote(nvcc)} {flags} $in -o $out")
-    objects = writer.build("bindings.o", "compile", str(CSRC / "cuda" / "bindings.cpp"))
+    objects = [step(writer, "bindings.o", "compile", CSRC / "cuda" / "bindings.cpp")]
     for source in sorted((CSRC / "cuda").glob("*.cu")):
-        objects += writer.build(f"{source.stem}.o", "nvcc", str(source))
-    writer.build(output, "nvcc_link", objects)
+        objects.append(step(writer, f"{source.stem}.o", "nvcc", source))
+    step(writer, output, "nvcc_link", *objects)
 
 
 DESCRIBE = {"tsfast._cpu": describe_cpu, "tsfast._cuda": describe_cuda}
