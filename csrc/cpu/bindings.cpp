@@ -2,7 +2,7 @@
 #include <pybind11/pybind11.h>
 
 #include "common/caster.h"
-#include "cpu/primitives.h"
+#include "cpu/builds.h"
 #include "cpu/runtime.h"
 
 namespace py = pybind11;

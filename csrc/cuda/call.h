@@ -4,7 +4,7 @@
 #include <functional>
 #include <stdexcept>
 
-#include "cpu/primitives.h"
+#include "common/primitives.h"
 
 namespace tsfast::gpu {
 

@@ -9,7 +9,7 @@
 #include <type_traits>
 #include <vector>
 
-#include "cpu/primitives.h"
+#include "cpu/builds.h"
 #include "cpu/runtime.h"
 
 namespace {

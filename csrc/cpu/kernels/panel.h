@@ -128,18 +128,10 @@ class Sums {
       }
       if (rows % 2) visit(at, even);
       TSFAST_UNROLL for (int which = 0; which < kCount; ++which) {
-        add(which, top.offset, only_where(top.inside(), even[which] + odd[which]));
+        float* total = totals_ + 2 * which * pitch_ + top.offset;
+        add_compensated(total, total + pitch_, only_where(top.inside(), even[which] + odd[which]));
       }
     });
-  }
-
-  // Kahan's summation, so that the error does not grow with the length.
-  TSFAST_INLINE void add(int which, int64_t lane, Vec term) {
-    float* total = totals_ + 2 * which * pitch_ + lane;
-    const Vec before = load(total), corrected = term - load(total + pitch_);
-    const Vec after = before + corrected;
-    store(total, after);
-    store(total + pitch_, only_where(abs(after) < __builtin_inff(), (after - before) - corrected));
   }
 
   const Panels& panels_;

@@ -101,4 +101,41 @@ class Partials {
   Buffer<T> values_;
 };
 
+// One thread's sums over its latest few items, which then join their chunk's. Added one by one to
+// a float32 total, thousands of like terms would all round the same way.
+class RecentSums {
+ public:
+  // `count` is a multiple of kLanes.
+  RecentSums(const Partials<float>& partials, int64_t count)
+      : partials_(partials), count_(count), recent_(count, kZeroed), excess_(count, kZeroed) {}
+  ~RecentSums() { flush(); }
+
+  // Where to add one more item of `chunk`.
+  float* for_item_of(int64_t chunk) {
+    if (chunk != chunk_ || items_ == kMostItems) flush();
+    if (chunk != chunk_) std::memset(excess_, 0, count_ * sizeof(float));
+    chunk_ = chunk;
+    ++items_;
+    return recent_;
+  }
+
+ private:
+  static constexpr int kMostItems = 16;
+
+  void flush() {
+    if (items_ == 0) return;
+    float* total = partials_.of(chunk_);
+    for (int64_t i = 0; i < count_; i += kLanes) {
+      add_compensated(total + i, excess_ + i, load(recent_ + i));
+      store(recent_ + i, Vec{});
+    }
+    items_ = 0;
+  }
+
+  const Partials<float>& partials_;
+  int64_t count_, chunk_ = -1;
+  int items_ = 0;
+  Buffer<float> recent_, excess_;
+};
+
 }  // namespace tsfast::TSFAST_ISA

@@ -1,9 +1,9 @@
 // Patch embedding. One padded series at a time is the left factor of a small matrix product, its
 // overlapping patches being rows that start `stride` apart.
 #include "common/dropout.h"
+#include "common/primitives.h"
 #include "cpu/kernels/matmul.h"
 #include "cpu/kernels/region.h"
-#include "cpu/primitives.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
@@ -193,9 +193,10 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
     PaddedSeries source(g, x, norm);
     const Buffer<float> scratch(group * g.pitch, kZeroed), dpatches(group * patch_pitch);
     const Buffer<float> dpadded(g.padded_length), dvalues(g.length);
+    RecentSums recent(partials, sums_size);
     share.for_each([&](int64_t series, int64_t chunk) {
       const float* padded = source.fetch(series);
-      float* sums = partials.of(chunk);
+      float* sums = recent.for_item_of(chunk);
       std::memset(dpadded, 0, g.padded_length * sizeof(float));
       for (int64_t patch = 0; patch < g.patches; patch += group) {
         const int64_t count = smaller(group, g.patches - patch);

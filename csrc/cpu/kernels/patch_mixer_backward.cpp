@@ -2,9 +2,9 @@
 //   1. norm2's sums;
 //   2. dz; h, recomputed; the pointwise gradients; dh, parked in dx; norm1's sums;
 //   3. the depthwise gradients, and dx.
+#include "common/primitives.h"
 #include "cpu/kernels/matmul.h"
 #include "cpu/kernels/mixer_tile.h"
-#include "cpu/primitives.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {

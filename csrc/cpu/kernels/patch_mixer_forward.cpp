@@ -2,9 +2,9 @@
 //   1. the statistics of gelu(depthwise(x));
 //   2. h, recomputed; z = pointwise(h), stored; the statistics of gelu(z);
 //   3. y = norm2(gelu(z)).
+#include "common/primitives.h"
 #include "cpu/kernels/matmul.h"
 #include "cpu/kernels/mixer_tile.h"
-#include "cpu/primitives.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {

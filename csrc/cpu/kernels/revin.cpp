@@ -1,6 +1,6 @@
 // RevIN. A panel stays in cache between its statistics and its transform, so memory is read once.
+#include "common/primitives.h"
 #include "cpu/kernels/panel.h"
-#include "cpu/primitives.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {

@@ -1,9 +1,9 @@
 // The masked and the selective MSE. Windows are read a few whole steps at a time, as flat arrays.
 #include <initializer_list>
 
+#include "common/primitives.h"
 #include "cpu/kernels/quantile.h"
 #include "cpu/kernels/region.h"
-#include "cpu/primitives.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
@@ -242,8 +242,11 @@ void selective_moments(Out moments, In prediction, In target, In mask, In start,
   const int64_t cost = divide_up(windows.count * windows.horizon * variables, stretches);
   parallel(Split(stretches, cost), [&](Share share) {
     ResidualReader reader{prediction, target, mask, windows.piece_size};
+    // What float32 cannot hold of each running mean. Without it, a large mean stops moving.
+    const Buffer<float> remainders(windows.piece_size);
     share.for_each([&](int64_t index, int64_t) {
       const int64_t top = earliest + index * stretch;
+      std::memset(remainders, 0, windows.piece_size * sizeof(float));
       for (int64_t window = 0; window < windows.count; ++window) {
         const int64_t origin = starts[window];
         if (!windows.inside(origin, num_steps)) continue;
@@ -253,15 +256,18 @@ void selective_moments(Out moments, In prediction, In target, In mask, In start,
         const Residuals residuals = reader.read({window, first - origin, steps, variables});
         float* counts = moments.as() + first * variables;
         float *means = counts + num_steps * variables, *squares = means + num_steps * variables;
+        float* rests = remainders + (first - top) * variables;
         for_each_vector(steps * variables, [=](auto at) TSFAST_LAMBDA {  // Welford's update.
           const Vec residual = absolute ? abs(residuals.get(at)) : residuals.get(at);
           const Ints usable = residuals.valid(at) & (abs(residual) < __builtin_inff());
           const Vec count = at.get(counts) + only_where(usable, splat(1));
-          const Vec before = residual - at.get(means);
-          const Vec mean = at.get(means) + only_where(usable, before / count);
-          at.set(squares, at.get(squares) + only_where(usable, before * (residual - mean)));
+          const Vec mean = at.get(means), rest = at.get(rests);
+          const Vec deviation = only_where(usable, residual - mean - rest);
+          const Vec shift = only_where(usable, deviation / count), moved = mean + (rest + shift);
           at.set(counts, count);
-          at.set(means, mean);
+          at.set(means, moved);
+          at.set(rests, (rest + shift) - (moved - mean));
+          at.set(squares, at.get(squares) + deviation * (deviation - shift));
         });
       }
     });

@@ -120,6 +120,13 @@ TSFAST_INLINE float sum(Vec value) {
   return total[0] + total[1];
 }
 
+// Kahan's summation, whose error does not grow with the number of terms. `excess` starts at 0.
+TSFAST_INLINE void add_compensated(float* total, float* excess, Vec term) {
+  const Vec before = load(total), corrected = term - load(excess), after = before + corrected;
+  store(total, after);
+  store(excess, only_where(abs(after) < __builtin_inff(), (after - before) - corrected));
+}
+
 TSFAST_INLINE bool all(Ints condition) { return sum(only_where(~condition, splat(1))) == 0; }
 
 // The address need not be valid, so it is not computed as a pointer.

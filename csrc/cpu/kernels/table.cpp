@@ -1,5 +1,5 @@
 // This folder is compiled once for each instruction set, into the namespace TSFAST_ISA.
-#include "cpu/primitives.h"
+#include "cpu/builds.h"
 
 namespace tsfast::TSFAST_ISA {
 

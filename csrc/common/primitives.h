@@ -1,4 +1,4 @@
-// The entry points of the CPU back end. tsfast/ops documents and checks their arguments.
+// The entry points of a compiled back end. tsfast/ops documents and checks their arguments.
 #pragma once
 
 #include "common/tensor.h"
@@ -68,15 +68,5 @@ struct Primitives {
     visit("selective_moments", selective_moments);
   }
 };
-
-namespace baseline {
-extern const Primitives primitives;
-}
-namespace avx2 {
-extern const Primitives primitives;
-}
-namespace avx512 {
-extern const Primitives primitives;
-}
 
 }  // namespace tsfast
