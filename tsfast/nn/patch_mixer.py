@@ -40,14 +40,15 @@ class PatchMixerLayer(nn.Module):
 def _is_stock(branch: Any, padding: str | tuple[int]) -> bool:
     if type(branch) is not nn.Sequential or [type(part) for part in branch] != _STOCK_BRANCH:
         return False
-    conv, gelu, _ = branch
+    parts: list[Any] = list(branch)
+    conv, gelu, _ = parts
     geometry = conv.padding, conv.padding_mode, conv.stride, conv.dilation
     return (
         geometry == (padding, "zeros", (1,), (1,))
         and (padding == "same" or (conv.kernel_size == (1,) and conv.groups == 1))
         and (padding != "same" or conv.groups == conv.in_channels == conv.out_channels)
         and gelu.approximate == "none"
-        and not any([has_hooks(module) for module in (branch, *branch)])  # noqa: C419
+        and not any([has_hooks(module) for module in (branch, *parts)])  # noqa: C419
     )
 
 

@@ -92,7 +92,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
 
 
 def _backward(ctx: Any, saved: Any, dloss: Tensor, *_: Tensor | None) -> Tensors:
-    prediction, target, *rest = *saved, dloss, ctx.backend
+    prediction, target, keep, kept = saved
+    rest = keep, kept, dloss, ctx.backend
     wanted = ctx.needs_input_grad
     return (
         selective_backward(prediction, target, *rest) if wanted[0] else None,
