@@ -97,7 +97,8 @@ def embed_backward_kernel(
         patch_lane, tl.cdiv(geometry.patches, tile.PATCHES), groups.patch_lanes
     ):
         dposition = tl.full((tile.PATCHES, tile.FEATURES), 0, tl.float32)
-        for series_tile in range(share.first, share.end):
+        # Hoisting every address out of this loop would spill registers.
+        for series_tile in tl.range(share.first, share.end, disable_licm=True):
             rows = rows_of(geometry, tile, batch, series_tile, patch_tile)
             token = address(dtokens, rows.series.b, rows.series.c, rows.a)
             inside = rows.series.exists & (d < geometry.WIDTH)
