@@ -1,1 +1,1 @@
-from tests.ops.conftest import backend  # noqa: F401
+from tests.ops.conftest import backend, cpu  # noqa: F401

@@ -96,9 +96,6 @@ def activate(label):
 
 def _contexts(backend, variant):
     yield _uninitialised_memory_as_nan()
-    if backend.name in ("triton", "cuda"):
-        # Their eager rival is PyTorch's own GELU, as on a GPU, and not oneDNN's finer one.
-        yield torch.backends.mkldnn.flags(enabled=False, allow_tf32=None)
     if backend.device.type == "cuda":
         yield torch.backends.cudnn.flags(enabled=True, allow_tf32=False)
     if backend.name == "cpu":

@@ -52,6 +52,8 @@ class Case:
     threads: int = 1
 
     limits = (5, 70, 35)
+    resolution = torch.finfo(torch.float32).tiny
+    """The smallest error that means anything."""
     constants = ()
     """The floating inputs that never have a gradient."""
 

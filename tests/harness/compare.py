@@ -71,10 +71,13 @@ class Trial:
     def stock(self, convert=torch.Tensor.float):
         return self._evaluate_on_cpu(self.case.stock, convert)
 
-    def stock_on_a_neighbour(self):
+    def stock_on_a_neighbour(self, index):
         eps = torch.finfo(self.case.precision).eps
         gradient_eps = max(eps, ulps(self.case.reduction) * _FLOAT32.eps)
-        return self._evaluate_on_cpu(self.case.stock, self._nudge(eps), self._nudge(gradient_eps))
+        nudges = self._nudge(eps), self._nudge(gradient_eps)
+        # PyTorch has two GELUs: oneDNN's, and its own, whose formula it also uses on a GPU.
+        with torch.backends.mkldnn.flags(enabled=index % 2 == 0, allow_tf32=None):
+            return self._evaluate_on_cpu(self.case.stock, *nudges)
 
     def _nudge(self, eps):
         def nudge(tensor):
@@ -133,7 +136,7 @@ def _excess(got, exact, allowed):
 
 
 def _rounding(case, tensor):
-    return ulps(case.reduction) * _FLOAT32.eps * _largest(tensor) + _FLOAT32.tiny
+    return ulps(case.reduction) * _FLOAT32.eps * _largest(tensor) + case.resolution
 
 
 def _worst_excess(case, name, got, exact, eager):
@@ -175,7 +178,7 @@ def check(case, backend, strict=False):
     if not strict:
         for name, direct in trial.direct_gradients().items():
             excess[name] -= max(0, _rounding(case, direct) - _rounding(case, exact[name]))
-        if any(not beyond(trial.stock_on_a_neighbour()) for _ in range(NEIGHBOURS)):
+        if any(not beyond(trial.stock_on_a_neighbour(i)) for i in range(NEIGHBOURS)):
             return False
     report = [f"{k} errs by {excess[k]:.3g}, eager by {eager_error[k]:.3g}" for k in beyond(eager)]
     raise AssertionError(f"{case}: beyond rounding, {'; '.join(report)}")

@@ -25,6 +25,7 @@ class Mixer(Case):
     """Only the stock code can."""
 
     limits = (6, 35, 70)
+    resolution = 1e-15  # float64's GELU is 0 below -8.3, where 1 + erf has no digits left.
     constants = ("mean1", "var1", "mean2", "var2")
     kernels = "patch_mixer_forward", "patch_mixer_backward"
 

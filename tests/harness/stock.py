@@ -16,7 +16,8 @@ def revin_norm(x, weight, bias, mask, eps, subtract_last, detach_stats):
         x = x.masked_fill(~mask, 0)
         count = mask.sum(1, keepdim=True).clamp(min=1)
         mean = x.sum(1, keepdim=True) / count
-        variance = (x - mean).masked_fill(~mask, 0).square().sum(1, keepdim=True) / count
+        deviation = x - mean.detach()  # As in torch.var's backward: its share is zero.
+        variance = deviation.masked_fill(~mask, 0).square().sum(1, keepdim=True) / count
         steps = torch.arange(x.shape[1])[:, None]
         last = x.gather(1, (steps * mask).amax(1, keepdim=True))
     stdev = (variance + eps).sqrt()

@@ -1,0 +1,32 @@
+"""Faults that the fuzzer has found: float32 sums that drift over thousands of terms."""
+
+import dataclasses
+
+import pytest
+import torch
+
+from tests.harness.cases import Embed
+from tests.harness.compare import check
+from tests.harness.loss_cases import Moments
+
+EQUAL_GRADIENTS = Embed((1904, 6, 1), gradient_layout="scalar", width=2, has_position=True)
+HIGH_RESIDUALS = Moments((1250, 4, 8), values="level", target_dtype=torch.bfloat16, spare_steps=5)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        EQUAL_GRADIENTS,
+        dataclasses.replace(EQUAL_GRADIENTS, dropout=0.2),
+        HIGH_RESIDUALS,
+        dataclasses.replace(HIGH_RESIDUALS, residual="absolute"),
+    ],
+    ids=[
+        "equal gradients",
+        "equal gradients, dropped",
+        "high residuals",
+        "high residuals, absolute",
+    ],
+)
+def test_a_long_sum_does_not_drift(cpu, case):
+    check(case, cpu, strict=True)
