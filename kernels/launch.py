@@ -48,7 +48,13 @@ def dot_precision(like: Tensor, convolution: bool = False) -> str:
     allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
     if allowed and convolution:
         allowed = torch.backends.cudnn.conv.fp32_precision == "tf32"  # type: ignore[attr-defined]
-    return "tf32" if allowed and hardware(like.device).has_tf32 else "ieee"
+    gpu = hardware(like.device)
+    if allowed and gpu.has_tf32:
+        return "tf32"
+    # On Blackwell, Triton 3.7 ignores "ieee" if an operand derives from a mask or a half type.
+    # A batched product cannot take that path.
+    blackwell = isinstance(gpu.architecture, int) and gpu.architecture >= 100
+    return "ieee_batched" if blackwell else "ieee"
 
 
 def count_lanes(like: Tensor, items: int, groups: int = 1) -> int:

@@ -16,4 +16,11 @@ def dot(a: tl.tensor, b: tl.tensor, addend: tl.tensor, PRECISION: tl.constexpr) 
     """`a @ b + addend`. The addend may be None."""
     if PRECISION == "tf32":
         a, b = _round_to_tf32(a), _round_to_tf32(b)
-    return tl.dot(a, b, addend, input_precision=PRECISION)
+    if PRECISION == "ieee_batched" and len(a.shape) == 2:
+        product = tl.dot(a[None, :, :], b[None, :, :], input_precision="ieee")
+        result = tl.reshape(product, (a.shape[0], b.shape[1]))
+        if addend is not None:
+            result += addend
+    else:
+        result = tl.dot(a, b, addend, input_precision="tf32" if PRECISION == "tf32" else "ieee")
+    return result

@@ -57,7 +57,7 @@ SUBSET = (
     ("sm_90", "tf32", "mixer"),
     ("sm_90", "bfloat16", "patch_embed"),
     ("sm_75", "float16", "patch_embed"),
-    ("sm_100", "tf32", "patch_embed_demand"),
+    ("sm_100", "bfloat16", "patch_embed_demand"),
     ("gfx942", "float32", "patch_embed_demand"),
 )
 

@@ -12,7 +12,7 @@ import tsfast
 from tsfast import functional as F
 
 from . import workloads
-from .support import DEVICE, dry_run, leaves
+from .support import DEVICE, assert_matches_reference, dry_run, leaves
 
 
 @pytest.fixture
@@ -71,6 +71,17 @@ def test_a_gpu_without_tf32_is_never_asked_for_it(monkeypatch, set_flags, archit
     monkeypatch.setattr(launch, "hardware", lambda device: gpu)
     set_flags("tf32", "tf32")
     assert precisions(workloads.patch_embed, torch.float16) == {"ieee"}
+
+
+def test_blackwells_batched_products_give_the_same_results(monkeypatch):
+    monkeypatch.setattr(launch, "hardware", lambda device: launch.Hardware(1, 100))
+    assert precisions(workloads.patch_embed, torch.float32) == {"ieee_batched"}
+    torch.manual_seed(0)
+    mixer = tsfast.PatchMixerLayer(3, kernel_size=2).to(DEVICE)
+    x, weight = torch.randn(2, 25, 3, device=DEVICE), torch.randn(5, 19, device=DEVICE)
+    assert_matches_reference(
+        lambda x, weight: mixer(F.patch_embed(x, weight, stride=4).flatten(2)), x, weight
+    )
 
 
 def test_tf32_operands_are_rounded_and_keep_their_nans(set_flags):
