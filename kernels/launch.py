@@ -72,14 +72,24 @@ def fit(size: int, most: int, least: int = 1) -> int:
     return max(least, min(most, 1 << (size - 1).bit_length()))
 
 
-def launch(kernel: Any, programs: int, *args: Any, warps: int = 4) -> None:
+def without_spills(like: Tensor, warps: int) -> dict[str, int]:
+    """Launch options for a kernel whose half-precision form needs a few registers over a step.
+
+    Given no limit, NVIDIA's assembler spills those to fit one more program on a multiprocessor.
+    """
+    if like.dtype == torch.float32 or isinstance(hardware(like.device).architecture, str):
+        return {"warps": warps}
+    return {"warps": warps, "maxnreg": min(255, 2**16 // (32 * warps))}
+
+
+def launch(kernel: Any, programs: int, *args: Any, warps: int = 4, **options: int) -> None:
     """Start `kernel` on the current device and stream.
 
     Every grid is flat, because the other axes stop at 65,535. Loads are not pipelined: nearly all
     operands of `tl.dot` are computed, so further stages would only take shared memory.
     """
     try:
-        kernel[(programs,)](*args, num_warps=warps, num_stages=1)
+        kernel[(programs,)](*args, num_warps=warps, num_stages=1, **options)
     except (InterpreterError, MemoryError):
         raise
     except Exception as error:  # The compiler, ptxas, cc and the driver share no narrower class.

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .launch import ceil_div, count_lanes, dot_precision, fit, launch
+from .launch import ceil_div, count_lanes, dot_precision, fit, launch, without_spills
 from .memory import View, block, load, narrow, store, view
 from .mixer_parts import (
     Depthwise,
@@ -158,7 +158,8 @@ def patch_mixer_forward(
     partial2 = None if batch2 is None else new_partial_moments(lanes, batch2)
     outputs = view(y), view(z), partial2
     tile = describe_tile(x, channels, columns)
-    launch(mix_kernel, lanes * groups, view(x), *layer, *outputs, rows, tile, warps=8)
+    options = without_spills(x, warps=8)
+    launch(mix_kernel, lanes * groups, view(x), *layer, *outputs, rows, tile, **options)
 
     if batch2 is not None and partial2 is not None:
         merge_moments(partial2, batch2)

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .launch import count_lanes, launch
+from .launch import count_lanes, launch, without_spills
 from .memory import View, load, load_or
 from .moments import sum_valid
 from .partials import add_partials, new_partials, take_share
@@ -222,7 +222,7 @@ def revin_norm_backward(
     scaling = Scaling(mean if last is None else last, stdev, weight, None)
     args = *views, scaling, mean, Statistics(dmean, dstdev, dlast), partial, batch, plan.tiling
     options = attached, last is not None
-    launch(norm_backward_kernel, lanes * groups, *args, *options, warps=plan.warps)
+    launch(norm_backward_kernel, lanes * groups, *args, *options, **without_spills(x, plan.warps))
     add_partials(lanes, partial, (dweight, dbias))
 
 
