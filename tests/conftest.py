@@ -30,3 +30,11 @@ def shared_file():
         return Path(root) / name
 
     return find
+
+
+@pytest.fixture(autouse=True)
+def _forget_shortcuts():
+    """Some tests change which back ends exist, which cannot happen to a running program."""
+    from tsfast.functional import _shortcuts
+
+    _shortcuts._known.clear()

@@ -4,11 +4,12 @@
 #include "common/caster.h"
 #include "cpu/builds.h"
 #include "cpu/runtime.h"
+#include "cpu/signature.h"
 
 namespace py = pybind11;
 
 PYBIND11_MODULE(_cpu, module) {
-  tsfast::torch_names();
+  tsfast::torch_api();
 
   py::list instruction_sets;
   const auto offer = [&](const char* instruction_set, const tsfast::Primitives& primitives) {
@@ -34,5 +35,6 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("set_parallel_for", [](uintptr_t address) {
     tsfast::set_parallel_for(reinterpret_cast<tsfast::ParallelFor>(address));
   });
+  module.def("signature", tsfast::Signature::of);
   module.def("poison_workspaces", tsfast::poison_workspaces);
 }

@@ -47,7 +47,7 @@ constexpr Primitives kPrimitives{revin_norm_forward,    revin_norm_backward,  re
 
 PYBIND11_MODULE(_cuda, module) {
   using namespace tsfast::gpu;
-  tsfast::torch_names();
+  tsfast::torch_api();
   py::register_local_exception<Unusable>(module, "Unusable", PyExc_RuntimeError);
   py::list names;
   kPrimitives.for_each([&](const char* name, auto primitive) {

@@ -7,6 +7,7 @@
     kernels()                       an object with the primitives that `tsfast.ops` describes
 """
 
+from .cpu import signature
 from .errors import BackendError, KernelCompileError
 from .selection import (
     FUSED,
@@ -17,6 +18,7 @@ from .selection import (
     give_up,
     is_plain,
     requested,
+    transform_in_effect,
     use_backend,
 )
 
@@ -31,5 +33,7 @@ __all__ = [
     "give_up",
     "is_plain",
     "requested",
+    "signature",
+    "transform_in_effect",
     "use_backend",
 ]

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,11 @@ def _widest_allowed(supported: list[str]) -> str:
 missing = missing or _share_torch_threads()
 instruction_sets: list[str] = [] if missing else extension.instruction_sets
 instruction_set = "none" if missing else _widest_allowed(instruction_sets)
+
+# A key for all that a check can see of a tuple of arguments, or None. See csrc/cpu/signature.h.
+signature: Callable[[tuple[Any, ...]], bytes | None] = (
+    (lambda arguments: None) if missing else extension.signature
+)
 
 
 def decline(device: torch.device) -> str | None:

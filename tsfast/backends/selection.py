@@ -65,14 +65,21 @@ def is_plain(tensor: Tensor) -> bool:
     )
 
 
-def _needs_reference(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> str | None:
-    if dtype not in _STORAGE_DTYPES:
-        return f"the kernels store float32, bfloat16 and float16, not {dtype}"
+def transform_in_effect() -> str | None:
+    """Why this thread's calls must consist of standard operators, if they must."""
     # Not is_exporting(), which older releases also make true under torch.compile.
     if torch.compiler._is_exporting_flag or torch.jit.is_tracing():
         return "an exported graph holds standard operators only"
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return "torch.func and forward-mode differentiation need standard operators"
+    return None
+
+
+def _needs_reference(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> str | None:
+    if dtype not in _STORAGE_DTYPES:
+        return f"the kernels store float32, bfloat16 and float16, not {dtype}"
+    if reason := transform_in_effect():
+        return reason
     compiling = torch.compiler.is_compiling()
     for tensor in tensors:  # is_plain, without its two calls a tensor.
         if tensor is not None and not (

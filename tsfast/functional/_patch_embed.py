@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import backends, ops
 from ..backends import reference
 from ..backends.reference import RevINStats
+from . import _shortcuts
 from ._checks import check_dropout, check_layout, check_operand, check_positive, full_mask
 from ._dispatch import autocast_dtype, dense_float, run
 from ._revin import check_norm
@@ -24,6 +25,9 @@ class _Normalization(NamedTuple):
     eps: float = 0.0
     subtract_last: bool = False
     detach_stats: bool = True
+
+
+_NO_NORMALIZATION = _Normalization()
 
 
 def padding_counts(padding: Padding, stride: int) -> tuple[int, int]:
@@ -75,7 +79,6 @@ def patch_embed(
 
     `position`, `[A, D]`, is added before dropout.
     """
-    check_layout("x", x, 3, "[batch, time, variables]")
     return _embed(x, None, weight, bias, position, stride, padding, dropout, training)[0]
 
 
@@ -97,10 +100,8 @@ def revin_patch_embed(
     detach_stats: bool = True,
 ) -> tuple[Tensor, RevINStats]:
     """`revin_norm`, then `patch_embed`, without storing the normalised series."""
-    check_layout("x", x, 3, "[batch, time, variables]")
-    check_norm(x, revin_weight, revin_bias, eps)
-    mask = full_mask(mask, x)
-    norm = _Normalization(revin_weight, revin_bias, mask, eps, subtract_last, detach_stats)
+    flags = bool(subtract_last), bool(detach_stats)
+    norm = _Normalization(revin_weight, revin_bias, mask, eps, *flags)
     return _embed(x, norm, weight, bias, position, stride, padding, dropout, training)
 
 
@@ -115,6 +116,17 @@ def _embed(
     dropout: float,
     training: bool,
 ) -> tuple[Tensor, Any]:
+    revin = _NO_NORMALIZATION if norm is None else norm
+    operands = x, revin.weight, revin.bias, weight, bias, position, revin.mask
+    choices = None if norm is None else norm[3:], stride, padding, dropout, bool(training)
+    key, repeat = _shortcuts.find("patch_embed", operands, *choices)
+    if repeat:
+        tokens, *stats = repeat(operands)
+        return tokens, None if norm is None else RevINStats(*stats)
+    check_layout("x", x, 3, "[batch, time, variables]")
+    if norm is not None:
+        check_norm(x, norm.weight, norm.bias, norm.eps)
+    mask = full_mask(revin.mask, x)
     check_layout("weight", weight, 2, "[d_model, patch_len]")
     width, patch_len = weight.shape
     if weight.numel() == 0:
@@ -127,23 +139,22 @@ def _embed(
     check_operand("position", position, (patches, width), x)
     rate = float(dropout) if training else 0.0
     dtype = autocast_dtype(x) or x.dtype
-    revin = _Normalization() if norm is None else norm
 
     def fused(backend: str) -> tuple[Tensor, Any]:
         parameters = map(dense_float, (revin.weight, revin.bias, weight, bias, position))
         # Drawn on the device by torch's generator: checkpointing and CUDA graphs replay it.
         seed = torch.randint(2**62, (1,), device=x.device) if rate > 0 else None
         settings = stride, first, patches, rate, float(revin.eps)
-        options = norm is not None, bool(revin.subtract_last), not revin.detach_stats, dtype
-        tokens, *stats = ops.patch_embed.embed(
-            x, *parameters, revin.mask, seed, *settings, *options, backend
-        )
+        options = norm is not None, revin.subtract_last, not revin.detach_stats, dtype
+        arguments = x, *parameters, mask, seed, *settings, *options, backend
+        tokens, *stats = _shortcuts.call(key, operands, ops.patch_embed.embed, *arguments)
         return tokens, None if norm is None else RevINStats(*stats)
 
     def plain() -> tuple[Tensor, Any]:
-        series, stats = (x, None) if norm is None else reference.revin_norm(x, *norm)
+        series, stats = x, None
+        if norm is not None:
+            series, stats = reference.revin_norm(x, norm.weight, norm.bias, mask, *norm[3:])
         tokens = reference.patch_embed(series, weight, bias, position, stride, first, patches)
         return (F.dropout(tokens, rate) if rate > 0 else tokens).to(dtype), stats
 
-    operands = x, weight, bias, position, revin.weight, revin.bias, revin.mask
     return run(backends.choose(operands), fused, plain)

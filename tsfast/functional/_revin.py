@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import backends, ops
 from ..backends import reference
 from ..backends.reference import RevINStats
+from . import _shortcuts
 from ._checks import check_device, check_eps, check_floating, check_operand, full_mask
 from ._dispatch import autocast_dtype, dense_float, run
 
@@ -48,14 +49,21 @@ def revin_norm(
 
     A place where `mask` is false counts for nothing, and comes out as the bias.
     """
+    operands = x, weight, bias, mask
+    subtract_last, detach_stats = bool(subtract_last), bool(detach_stats)
+    key, repeat = _shortcuts.find("revin_norm", operands, eps, subtract_last, detach_stats)
+    if repeat:
+        y, mean, stdev, last = repeat(operands)
+        return y, RevINStats(mean, stdev, last)
     check_norm(x, weight, bias, eps)
     mask = full_mask(mask, x)
 
     def fused(backend: str) -> tuple[Tensor, RevINStats]:
         affine = dense_float(weight), dense_float(bias)
-        settings = float(eps), bool(subtract_last), not detach_stats, backend
+        settings = float(eps), subtract_last, not detach_stats, backend
         if x.dim() == 3:
-            y, mean, stdev, last = ops.revin.norm(x, *affine, mask, *settings)
+            arguments = x, *affine, mask, *settings
+            y, mean, stdev, last = _shortcuts.call(key, operands, ops.revin.norm, *arguments)
             return y, RevINStats(mean, stdev, last)
         flat_mask = None if mask is None else mask.flatten(1, -2)
         y, mean, stdev, _ = ops.revin.norm(x.flatten(1, -2), *affine, flat_mask, *settings)
@@ -80,6 +88,14 @@ def revin_denorm(
     eps: float = 1e-5,
 ) -> Tensor:
     """Undo `revin_norm` on `[B, ..., C]`. `channels` says which variables a narrower `y` holds."""
+    if not isinstance(stats, RevINStats):
+        raise TypeError(
+            f"stats must be the RevINStats from revin_norm, not {type(stats).__name__}."
+        )
+    operands = y, stats.center, stats.stdev, weight, bias
+    key, repeat = _shortcuts.find("revin_denorm", operands, channels, eps)
+    if repeat:
+        return repeat(operands)
     check_series("y", y)
     check_eps(eps)
     center, stdev = _checked_statistics(stats, y)
@@ -103,7 +119,8 @@ def revin_denorm(
     def fused(backend: str) -> Tensor:
         rest = dense_float(weight), dense_float(bias), float(eps), dtype, backend
         if y.dim() == 3:
-            return ops.revin.denorm(y, dense_float(center), dense_float(stdev), *rest)
+            arguments = y, dense_float(center), dense_float(stdev), *rest
+            return _shortcuts.call(key, operands, ops.revin.denorm, *arguments)
         flat = dense_float(center.flatten(1, -2)), dense_float(stdev.flatten(1, -2))
         return ops.revin.denorm(y.flatten(1, -2), *flat, *rest).reshape(y.shape)
 
@@ -115,11 +132,7 @@ def revin_denorm(
 
 
 def _checked_statistics(stats: RevINStats, y: Tensor) -> tuple[Tensor, Tensor]:
-    if not isinstance(stats, RevINStats):
-        raise TypeError(
-            f"stats must be the RevINStats from revin_norm, not {type(stats).__name__}."
-        )
-    center, stdev = stats.mean if stats.last is None else stats.last, stats.stdev
+    center, stdev = stats.center, stats.stdev
     for statistic in (center, stdev):
         check_series("stats", statistic)
         check_device("The RevIN statistics' tensor", statistic, y)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import backends, ops
 from ..backends import reference
+from . import _shortcuts
 from ._checks import (
     check_device,
     check_floating,
@@ -48,7 +49,9 @@ def _widest(*tensors: Tensor | None) -> torch.dtype:
 
 
 def _as_windows(tensor: Tensor) -> Tensor:
-    if tensor.dim() >= 3:
+    if tensor.dim() == 3:
+        return tensor
+    if tensor.dim() > 3:
         return tensor.flatten(1, -2)
     if tensor.dim() == 2:
         return tensor.unsqueeze(-1)
@@ -57,13 +60,18 @@ def _as_windows(tensor: Tensor) -> Tensor:
 
 def masked_mse(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
     """The mean squared error over the places where `mask` is true; 0 if there are none."""
+    operands = prediction, target, mask
+    key, repeat = _shortcuts.find("masked_mse", operands)
+    if repeat:
+        return repeat(operands)[0]
     _check_pair(prediction, target)
     mask = full_mask(mask, prediction)
 
     def fused(backend: str) -> Tensor:
         windows = _as_windows(prediction), _as_windows(target)
         flat_mask = None if mask is None else _as_windows(mask)
-        return ops.selective.mse(*windows, flat_mask, None, None, None, 0, backend)[0]
+        arguments = *windows, flat_mask, None, None, None, 0, backend
+        return _shortcuts.call(key, operands, ops.selective.mse, *arguments)[0]
 
     backend = backends.choose((prediction, target, mask), dtype=_widest(prediction, target))
     return run(backend, fused, lambda: reference.masked_mse(prediction, target, mask)[0])

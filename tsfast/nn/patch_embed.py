@@ -79,10 +79,11 @@ class PatchEmbed(nn.Module):
         if type(revin) is not RevIN or has_hooks(revin):
             return functional.patch_embed(revin(x, "norm", mask), *projection, **settings)
         revin._check_features(x)
+        gain, shift = revin._affine()
         tokens, stats = functional.revin_patch_embed(
             x,
-            revin.affine_weight,
-            revin.affine_bias,
+            gain,
+            shift,
             *projection,
             mask,
             **settings,

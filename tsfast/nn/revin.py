@@ -64,8 +64,7 @@ class RevIN(nn.Module):
             self._check_features(x)
             y, stats = functional.revin_norm(
                 x,
-                self.affine_weight,
-                self.affine_bias,
+                *self._affine(),
                 mask,
                 eps=self.eps,
                 subtract_last=self.subtract_last,
@@ -80,9 +79,13 @@ class RevIN(nn.Module):
         if self.mean is None or self.stdev is None:
             raise RuntimeError("'denorm' has no statistics yet: call this RevIN with 'norm' first.")
         stats = functional.RevINStats(self.mean, self.stdev, self.last)
-        return functional.revin_denorm(
-            x, stats, self.affine_weight, self.affine_bias, channels, eps=self.eps
-        )
+        return functional.revin_denorm(x, stats, *self._affine(), channels, eps=self.eps)
+
+    def _affine(self) -> tuple[Tensor | None, Tensor | None]:
+        stored = self._parameters  # Module.__getattr__ takes as long as a small kernel.
+        if "affine_weight" in stored and "affine_bias" in stored:
+            return stored["affine_weight"], stored["affine_bias"]
+        return self.affine_weight, self.affine_bias  # Pruned or parametrised.
 
     def _check_features(self, x: Tensor) -> None:
         if isinstance(x, Tensor) and x.dim() >= 3 and x.shape[-1] != self.num_features:

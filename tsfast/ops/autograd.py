@@ -56,6 +56,10 @@ class Differentiable:
     def __call__(self, *args: Any) -> Any:
         if not skips_dispatcher(args):
             return self.forward.registered(*args)
+        return self.call_directly(args)
+
+    def call_directly(self, args: tuple[Any, ...]) -> Any:
+        """For arguments that are known to skip the dispatcher."""
         return self.eager(*args) if torch.is_grad_enabled() else self.forward.launch(*args)
 
 

@@ -13,17 +13,22 @@ Tensors = tuple[Tensor | None, ...]
 library = torch.library.Library("tsfast", "DEF")
 
 _SETTING_TYPES = frozenset((type(None), bool, int, float, str, torch.dtype))
-_MOST_SIGNATURES = 256
+MOST_SIGNATURES = 256
 _PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
+
+
+def is_observed() -> bool:
+    """Whether a compiler or a dispatch mode must see each operator that this thread calls."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
+    )
 
 
 def skips_dispatcher(args: tuple[Any, ...]) -> bool:
     """Whether nothing is watching. The dispatcher costs as much as a small kernel."""
-    if (
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
-    ):
+    if is_observed():
         return False
     for arg in args:
         kind = type(arg)
@@ -50,7 +55,7 @@ class Primitive:
     ) -> None:
         self.name = contract.__name__
         self._contract, self._options, self._run = contract, options, run
-        self._checked: dict[tuple[Any, ...], Any] = {}
+        self._checked: dict[bytes, Any] = {}
         library.define(self.name + schema, tags=(torch.Tag.pt2_compliant_tag,))
         library.impl(self.name, self._launch_for_anyone, "CompositeExplicitAutograd")
         torch.library.register_fake(
@@ -60,18 +65,13 @@ class Primitive:
 
     def allocate(self, *args: Any) -> Any:
         """The contract's outputs. Its checks, slower than a small kernel, run once a signature."""
-        signature = tuple(
-            [
-                arg
-                if type(arg) in _SETTING_TYPES
-                else (arg.shape, arg.stride(), arg.dtype, arg.device)
-                for arg in args
-            ]
-        )
+        signature = backends.signature(args)
+        if signature is None:
+            return self._contract(*args)
         layouts = self._checked.get(signature)
         if layouts is None:
             outputs = self._contract(*args)
-            if len(self._checked) >= _MOST_SIGNATURES:
+            if len(self._checked) >= MOST_SIGNATURES:
                 self._checked.clear()
             self._checked[signature] = [_layout(output) for output in _as_tuple(outputs)]
             return outputs
