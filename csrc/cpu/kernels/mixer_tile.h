@@ -68,8 +68,24 @@ class Tile {
   void get(const Tensor& tensor, int64_t channel, float* row) const {
     read(region(tensor, channel), row, tiling_.span);
   }
-  void put(const Tensor& tensor, int64_t channel, const float* row) const {
-    write(region(tensor, channel), row, tiling_.span);
+
+  // Where to work on a channel: in the tensor itself if that holds a whole row, else in `row`.
+  // Either may lack margins.
+  TSFAST_INLINE float* place(const Tensor& tensor, int64_t channel, float* row) const {
+    const bool whole = tensor && count_ == 1 && columns_ == tiling_.width;
+    float* own = whole ? region(tensor, channel).in_place(columns_) : nullptr;
+    return own ? own : row;
+  }
+
+  // The same, filled with the channel's values.
+  TSFAST_INLINE float* view(const Tensor& tensor, int64_t channel, float* row) const {
+    float* values = place(tensor, channel, row);
+    if (values == row) get(tensor, channel, row);
+    return values;
+  }
+
+  TSFAST_INLINE void put(const Tensor& tensor, int64_t channel, const float* row) const {
+    if (row != place(tensor, channel, nullptr)) write(region(tensor, channel), row, tiling_.span);
   }
 
   // Also leaves the row as it was stored, so that this pass sees what later passes will.
@@ -112,32 +128,55 @@ class Tile {
   int64_t first_ = 0, count_ = 0, columns_ = 0;
 };
 
-// One channel of the depthwise convolution.
-struct Depthwise {
-  const float* weights;
-  int64_t taps, left;
-  float bias;
-
-  Depthwise(const Tiling& tiling, const Tensor& weight, const Tensor& bias, int64_t channel)
-      : weights(weight.as() + channel * tiling.taps),
-        taps(tiling.taps),
-        left(tiling.left),
-        bias(bias.as()[channel]) {}
-
-  TSFAST_INLINE Pack at(const float* x) const {
-    Pack total = splat_pack(bias);
-    for (int64_t tap = 0; tap < taps; ++tap)
-      total = load_pack(x + tap - left) * weights[tap] + total;
-    return total;
-  }
-
-  TSFAST_INLINE Pack transposed_at(const float* grad) const {
+// out[j] = start(j) + the sum of weights[tap] * in[j + tap * step], over a row.
+template <typename Start>
+TSFAST_INLINE void convolve(const Tile& tile, const float* weights, int64_t taps, const float* in,
+                            int64_t step, float* out, Start start) {
+  tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
     Pack total = splat_pack(0);
-    for (int64_t tap = 0; tap < taps; ++tap) {
-      total = load_pack(grad + left - tap) * weights[tap] + total;
+    _Pragma("GCC unroll 4") for (int64_t tap = 0; tap < taps; ++tap) {
+      total = load_pack(in + j + tap * step) * weights[tap] + total;
     }
-    return total;
+    store(out + j, total + start(j));
+  });
+}
+
+// One thread's way from a channel of x to gelu(depthwise(x)).
+class DepthwiseBranch {
+ public:
+  DepthwiseBranch(const Tiling& tiling, const Tensor& x, const Tensor& weight, const Tensor& bias)
+      : gelu(tiling.pitch),
+        tiling_(tiling),
+        x_(x),
+        weight_(weight),
+        bias_(bias),
+        rows_(tiling, 2) {}
+
+  void evaluate(const Tile& tile, int64_t channel) {
+    tile.get(x_, channel, rows_[0]);
+    tile.prefetch(x_, channel);
+    convolve(tile, weights(channel), tiling_.taps, input() - tiling_.left, 1, rows_[1],
+             [bias = bias_.as()[channel]](int64_t) TSFAST_LAMBDA { return bias; });
+    gelu.evaluate(rows_[1], tile.columns());
   }
+
+  // The channel of x, with its margins.
+  const float* input() const { return rows_[0]; }
+
+  // dx += what `grads`, at the convolution's output and with margins, passes back to it.
+  void add_input_gradient(const Tile& tile, int64_t channel, const float* grads, float* dx) const {
+    convolve(tile, weights(channel), tiling_.taps, grads + tiling_.left, -1, dx,
+             [&](int64_t j) TSFAST_LAMBDA { return load_pack(dx + j); });
+  }
+
+  Gelu gelu;
+
+ private:
+  const float* weights(int64_t channel) const { return weight_.as() + channel * tiling_.taps; }
+
+  const Tiling& tiling_;
+  const Tensor &x_, &weight_, &bias_;
+  TileRows rows_;
 };
 
 // One channel of a batch norm. The mean is subtracted first, and never folded into the shift: it

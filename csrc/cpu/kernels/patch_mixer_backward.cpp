@@ -9,8 +9,8 @@
 namespace tsfast::TSFAST_ISA {
 namespace {
 
-TSFAST_INLINE Pack standardized(const Gelu& gelu, ChannelNorm norm) {
-  return (gelu.value() - norm.mean) * norm.inverse_stdev;
+TSFAST_INLINE Pack standardized(const Gelu& gelu, int64_t j, ChannelNorm norm) {
+  return (gelu.value(j) - norm.mean) * norm.inverse_stdev;
 }
 
 // A norm's two sums: for each channel, dbeta = sum(grad) and dgamma = sum(grad * standardized).
@@ -53,19 +53,18 @@ struct Activation {
   double count;
 
   // Writes the gradient at the input of the GELU, 0 between the samples, and returns its sum.
-  template <typename Input>
-  TSFAST_INLINE float gradient(const Tile& tile, int64_t channel, const float* grads, float* out,
-                               Input input) const {
+  float gradient(const Tile& tile, int64_t channel, Gelu& gelu, const float* grads,
+                 float* out) const {
+    gelu.differentiate();
     const ChannelNorm norm = norms[channel];
     const float scale = norm.gamma * norm.inverse_stdev, mean_grad = dbeta.as()[channel] / count;
     const float slope = dgamma.as()[channel] / count * norm.inverse_stdev;
     const bool through_statistics = from_batch;
     Vec total{};
     tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-      const Gelu gelu(input(j));
       Pack grad = load_pack(grads + j);
-      if (through_statistics) grad = grad - mean_grad - (gelu.value() - norm.mean) * slope;
-      grad = tile.masked(j, grad * scale * gelu.derivative());
+      if (through_statistics) grad = grad - mean_grad - (gelu.value(j) - norm.mean) * slope;
+      grad = tile.masked(j, grad * scale * gelu.derivative(j));
       store(out + j, grad);
       total += fold(grad);
     });
@@ -109,19 +108,17 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
   const NormSums sums2(split, out);
   parallel(split, [&](Share share) {
     Tile tile(tiling);
+    Gelu gelu(pitch);
     const TileRows input(tiling, 1), grads(tiling, 1);
     share.for_each([&](int64_t index, int64_t chunk) {
       tile.move_to(index);
       for (int64_t c = 0; c < out; ++c) {
         const ChannelNorm norm = norms2[c];
-        const float* row = input[0];
-        tile.get(z, c, input[0]);
-        tile.get(dy, c, grads[0]);
         tile.prefetch(z, c);
+        gelu.evaluate(tile.view(z, c, input[0]), tile.columns());
         tile.prefetch(dy, c);
-        sums2.add_row(tile, chunk, c, grads[0], [&](int64_t j) TSFAST_LAMBDA {
-          return standardized(Gelu(load_pack(row + j)), norm);
-        });
+        sums2.add_row(tile, chunk, c, tile.view(dy, c, grads[0]),
+                      [&](int64_t j) TSFAST_LAMBDA { return standardized(gelu, j, norm); });
       }
     });
   });
@@ -134,29 +131,28 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
   read({pointwise_weight, 0, dim, 1, out, dim}, transposed, out);
   parallel(split, [&](Share share) {
     Tile tile(tiling);
+    DepthwiseBranch branch(tiling, x, depthwise_weight, depthwise_bias);
+    Gelu gelu(pitch);
     const TileRows input(tiling, 1), grads(tiling, 1), dz(tiling, out);
-    const TileRows h(tiling, dim), branch(tiling, dim), dh(tiling, kBlockRows);
+    const TileRows h(tiling, dim), standard(tiling, dim), dh(tiling, kBlockRows);
     share.for_each([&](int64_t index, int64_t chunk) {
       tile.move_to(index);
       for (int64_t c = 0; c < out; ++c) {
-        const float* row = input[0];
-        tile.get(z, c, input[0]);
-        tile.get(dy, c, grads[0]);
         tile.prefetch(z, c);
+        gelu.evaluate(tile.view(z, c, input[0]), tile.columns());
         tile.prefetch(dy, c);
-        pointwise_sums.biases.of(chunk)[c] += second.gradient(
-            tile, c, grads[0], dz[c], [&](int64_t j) TSFAST_LAMBDA { return load_pack(row + j); });
+        pointwise_sums.biases.of(chunk)[c] +=
+            second.gradient(tile, c, gelu, tile.view(dy, c, grads[0]), dz[c]);
       }
       for (int64_t c = 0; c < dim; ++c) {
-        const Depthwise depthwise(tiling, depthwise_weight, depthwise_bias, c);
         const ChannelNorm norm = norms1[c];
-        float *row = input[0], *branch_row = branch[c], *h_row = h[c];
-        tile.get(x, c, row);
-        tile.prefetch(x, c);
+        float *standard_row = standard[c], *h_row = h[c];
+        branch.evaluate(tile, c);
         tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-          const Pack value = standardized(Gelu(depthwise.at(row + j)), norm);
-          store(branch_row + j, value);
-          store(h_row + j, tile.masked(j, load_pack(row + j) + (value * norm.gamma + norm.beta)));
+          const Pack value = standardized(branch.gelu, j, norm);
+          const Pack normalized = value * norm.gamma + norm.beta;
+          store(standard_row + j, value);
+          store(h_row + j, tile.masked(j, load_pack(branch.input() + j) + normalized));
         });
       }
       add_dot_products({dz[0], pitch}, out, {h[0], pitch}, dim, tile.columns(),
@@ -166,11 +162,11 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
         multiply({transposed + first * out, out, 1}, {dz[0], pitch}, rows, out, tile.columns(), {},
                  dh[0], pitch);
         for (int64_t c = first; c < first + rows; ++c) {
-          const float* branch_row = branch[c];
+          const float* standard_row = standard[c];
           tile.put_and_round(dx, c, dh[c - first]);
           tile.prefetch(dx, c);
           sums1.add_row(tile, chunk, c, dh[c - first],
-                        [&](int64_t j) TSFAST_LAMBDA { return load_pack(branch_row + j); });
+                        [&](int64_t j) TSFAST_LAMBDA { return load_pack(standard_row + j); });
         }
       }
     });
@@ -182,23 +178,18 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
   const ConvolutionSums depthwise_sums(split, dim, taps);
   parallel(split, [&](Share share) {
     Tile tile(tiling);
-    const TileRows input(tiling, 1), grads(tiling, 1), inner_grads(tiling, 1);
+    DepthwiseBranch branch(tiling, x, depthwise_weight, depthwise_bias);
+    const TileRows grads(tiling, 1), inner_grads(tiling, 1);
     share.for_each([&](int64_t index, int64_t chunk) {
       tile.move_to(index);
       for (int64_t c = 0; c < dim; ++c) {
-        const Depthwise depthwise(tiling, depthwise_weight, depthwise_bias, c);
-        float *row = input[0], *dh = grads[0], *du = inner_grads[0];
-        tile.get(x, c, row);
-        tile.get(dx, c, dh);
-        tile.prefetch(x, c);
+        branch.evaluate(tile, c);
         tile.prefetch(dx, c);
-        depthwise_sums.biases.of(chunk)[c] += first.gradient(
-            tile, c, dh, du, [&](int64_t j) TSFAST_LAMBDA { return depthwise.at(row + j); });
-        add_dot_products({du, 0}, 1, {row - tiling.left, 1}, taps, tile.columns(),
+        float *dh = tile.view(dx, c, grads[0]), *du = inner_grads[0];
+        depthwise_sums.biases.of(chunk)[c] += first.gradient(tile, c, branch.gelu, dh, du);
+        add_dot_products({du, 0}, 1, {branch.input() - tiling.left, 1}, taps, tile.columns(),
                          depthwise_sums.weights.of(chunk) + c * taps);
-        tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-          store(dh + j, load_pack(dh + j) + depthwise.transposed_at(du + j));
-        });
+        branch.add_input_gradient(tile, c, du, dh);
         tile.put(dx, c, dh);
       }
     });

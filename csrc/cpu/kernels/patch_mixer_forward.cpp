@@ -21,12 +21,11 @@ struct Moments {
   }
 };
 
-// The moments of gelu(input(column)) over a row. `scratch` is one row.
-template <typename Input>
-TSFAST_INLINE Moments gelu_moments(const Tile& tile, float* scratch, Input input) {
+// The moments of a row's GELU. `scratch` is one row.
+Moments moments_of(const Tile& tile, const Gelu& gelu, float* scratch) {
   Vec total{};
   tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-    const Pack value = tile.masked(j, Gelu(input(j)).value());
+    const Pack value = tile.masked(j, gelu.value(j));
     store(scratch + j, value);
     total += fold(value);
   });
@@ -51,12 +50,16 @@ void write_statistics(const Partials<Moments>& partials, Out stats) {
   }
 }
 
-// row = norm(gelu(row)).
-void activate(const Tile& tile, ChannelNorm norm, float* row) {
+// Sets a channel of y to norm(gelu). `scratch` is one row.
+void put_normalized(const Tile& tile, const Gelu& gelu, ChannelNorm norm, Out y, int64_t channel,
+                    float* scratch) {
   const float scale = norm.inverse_stdev * norm.gamma;
+  float* row = tile.place(y, channel, scratch);
+  tile.prefetch(y, channel);
   tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-    store(row + j, (Gelu(load_pack(row + j)).value() - norm.mean) * scale + norm.beta);
+    store(row + j, (gelu.value(j) - norm.mean) * scale + norm.beta);
   });
+  tile.put(y, channel, row);
 }
 
 }  // namespace
@@ -75,16 +78,13 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
     const Partials<Moments> partials(split, dim);
     parallel(split, [&](Share share) {
       Tile tile(tiling);
-      const TileRows input(tiling, 1), scratch(tiling, 1);
+      DepthwiseBranch branch(tiling, x, depthwise_weight, depthwise_bias);
+      const TileRows scratch(tiling, 1);
       share.for_each([&](int64_t index, int64_t chunk) {
         tile.move_to(index);
         for (int64_t c = 0; c < dim; ++c) {
-          const Depthwise depthwise(tiling, depthwise_weight, depthwise_bias, c);
-          const float* row = input[0];
-          tile.get(x, c, input[0]);
-          tile.prefetch(x, c);
-          partials.of(chunk)[c] += gelu_moments(
-              tile, scratch[0], [&](int64_t j) TSFAST_LAMBDA { return depthwise.at(row + j); });
+          branch.evaluate(tile, c);
+          partials.of(chunk)[c] += moments_of(tile, branch.gelu, scratch[0]);
         }
       });
     });
@@ -97,19 +97,19 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
   const Partials<Moments> partials(split, out);
   parallel(split, [&](Share share) {
     Tile tile(tiling);
-    const TileRows input(tiling, 1), scratch(tiling, 1), h(tiling, dim), mixed(tiling, kBlockRows);
+    DepthwiseBranch branch(tiling, x, depthwise_weight, depthwise_bias);
+    Gelu gelu(pitch);
+    const TileRows scratch(tiling, 1), h(tiling, dim), mixed(tiling, kBlockRows);
     share.for_each([&](int64_t index, int64_t chunk) {
       tile.move_to(index);
       for (int64_t c = 0; c < dim; ++c) {
-        const Depthwise depthwise(tiling, depthwise_weight, depthwise_bias, c);
         const ChannelNorm norm = norms1[c];
         const float scale = norm.inverse_stdev * norm.gamma;
-        float *row = input[0], *to = h[c];
-        tile.get(x, c, row);
-        tile.prefetch(x, c);
+        float* to = h[c];
+        branch.evaluate(tile, c);
         tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-          const Pack branch = (Gelu(depthwise.at(row + j)).value() - norm.mean) * scale + norm.beta;
-          store(to + j, load_pack(row + j) + branch);
+          const Pack normalized = (branch.gelu.value(j) - norm.mean) * scale + norm.beta;
+          store(to + j, load_pack(branch.input() + j) + normalized);
         });
       }
       for (int64_t first = 0; first < out; first += kBlockRows) {
@@ -117,21 +117,19 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
         multiply({pointwise_weight.as() + first * dim, dim, 1}, {h[0], pitch}, count, dim,
                  tile.columns(), {}, mixed[0], pitch);
         for (int64_t c = first; c < first + count; ++c) {
-          float* row = mixed[c - first];
+          float *product = mixed[c - first], *row = tile.place(z, c, product);
           const float bias = pointwise_bias.as()[c];
           tile.for_each_pack([&](int64_t j)
-                                 TSFAST_LAMBDA { store(row + j, load_pack(row + j) + bias); });
+                                 TSFAST_LAMBDA { store(row + j, load_pack(product + j) + bias); });
           if (z) {
             tile.put_and_round(z, c, row);
             tile.prefetch(z, c);
           }
+          gelu.evaluate(row, tile.columns());
           if (batch2) {
-            partials.of(chunk)[c] += gelu_moments(
-                tile, scratch[0], [&](int64_t j) TSFAST_LAMBDA { return load_pack(row + j); });
+            partials.of(chunk)[c] += moments_of(tile, gelu, scratch[0]);
           } else {
-            tile.prefetch(y, c);
-            activate(tile, frozen_norms2[c], row);
-            tile.put(y, c, row);
+            put_normalized(tile, gelu, frozen_norms2[c], y, c, scratch[0]);
           }
         }
       }
@@ -143,15 +141,14 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
   const Norms norms2(batch2, gamma2, beta2, eps2);
   parallel(split, [&](Share share) {
     Tile tile(tiling);
+    Gelu gelu(pitch);
     const TileRows scratch(tiling, 1);
     share.for_each([&](int64_t index, int64_t) {
       tile.move_to(index);
       for (int64_t c = 0; c < out; ++c) {
-        tile.get(z, c, scratch[0]);
         tile.prefetch(z, c);
-        tile.prefetch(y, c);
-        activate(tile, norms2[c], scratch[0]);
-        tile.put(y, c, scratch[0]);
+        gelu.evaluate(tile.view(z, c, scratch[0]), tile.columns());
+        put_normalized(tile, gelu, norms2[c], y, c, scratch[0]);
       }
     });
   });
