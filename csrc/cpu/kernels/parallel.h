@@ -38,14 +38,21 @@ struct Split {
   }
 };
 
-// One thread's chunks.
+// One thread's chunks: its own in order, then those that slower threads have not started, from the
+// last one back. Cores differ in speed, by design or because they are shared.
 struct Share {
   const Split& split;
   int64_t begin, end;
+  uint64_t& taken;  // A bit for each chunk.
 
   template <typename Body>
   TSFAST_INLINE void for_each(Body body) const {
-    for (int64_t chunk = begin; chunk < end; ++chunk) {
+    for (int64_t turn = 0; turn < split.chunks; ++turn) {
+      int64_t chunk = turn < end - begin ? begin + turn : end - 1 - turn;
+      if (chunk < 0) chunk += split.chunks;
+      const uint64_t bit = uint64_t{1} << chunk;
+      if (__atomic_load_n(&taken, __ATOMIC_RELAXED) & bit) continue;
+      if (__atomic_fetch_or(&taken, bit, __ATOMIC_RELAXED) & bit) continue;
       const int64_t stop = split.items * (chunk + 1) / split.chunks;
       for (int64_t item = split.items * chunk / split.chunks; item < stop; ++item) {
         body(item, chunk);
@@ -57,7 +64,8 @@ struct Share {
 // Calls body(share) once on each thread, which is the place to set up scratch memory.
 template <typename Body>
 void parallel(const Split& split, Body body) {
-  auto run = [&](int64_t begin, int64_t end) { body(Share{split, begin, end}); };
+  alignas(64) uint64_t taken = 0;
+  auto run = [&](int64_t begin, int64_t end) { body(Share{split, begin, end, taken}); };
   run_in_parallel(
       split.chunks,
       [](int64_t begin, int64_t end, void* context) {
