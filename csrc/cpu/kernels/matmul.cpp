@@ -3,11 +3,21 @@
 namespace tsfast::TSFAST_ISA {
 namespace {
 
+// Asks for upcoming memory a little at a time: a burst of requests would wait for one another.
+struct Fetcher {
+  uintptr_t address, step;
+
+  TSFAST_INLINE void advance() {
+    __builtin_prefetch(reinterpret_cast<void*>(address));
+    address += step;
+  }
+};
+
 template <int kRows>
 TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows start, float* out,
-                                  int64_t out_pitch) {
+                                  int64_t out_pitch, Fetcher& fetcher) {
   Vec low[kRows] = {}, high[kRows] = {};
-  _Pragma("GCC unroll 2") for (int64_t k = 0; k < depth; ++k) {
+  const auto add_term = [&]() TSFAST_LAMBDA {
     const Vec right_low = load(right.data), right_high = load(right.data + kLanes);
     TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
       const Vec factor = splat(left.data[row * left.row_stride]);
@@ -16,7 +26,13 @@ TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows 
     }
     left.data += left.column_stride;
     right.data += right.pitch;
+  };
+  for (int64_t pair = depth / 2; pair > 0; --pair) {
+    fetcher.advance();
+    add_term();
+    add_term();
   }
+  if (depth % 2) add_term();
   // Added last, so that a large running total does not absorb the small terms one by one.
   if (start.data) {
     TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
@@ -63,7 +79,12 @@ void dot_strip(Rows left, Rows right, int64_t right_rows, int64_t length, float*
 void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
               float* out, int64_t out_pitch, Upcoming upcoming) {
   const int64_t blocks = divide_up(rows, kBlockRows) * (columns / kBlockColumns);
-  const int64_t lines_per_block = upcoming.data ? divide_up(upcoming.count, blocks * kLine) : 0;
+  Fetcher fetcher{reinterpret_cast<uintptr_t>(out), 0};
+  if (upcoming.data) {
+    const int64_t step = divide_up(4 * upcoming.count, blocks * larger(1, depth / 2));
+    fetcher = {reinterpret_cast<uintptr_t>(upcoming.data) + 4 * upcoming.offset,
+               static_cast<uintptr_t>(smaller(step, 4 * kLine))};
+  }
   for (int64_t row = 0; row < rows;) {
     // Fewer than four rows cannot keep the multipliers busy, so the last two blocks share evenly.
     const int64_t remaining = rows - row;
@@ -71,13 +92,10 @@ void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t col
     const Scalars strip{left.data + row * left.row_stride, left.row_stride, left.column_stride};
     with_constant<kBlockRows>(height, [&](auto count) TSFAST_LAMBDA {
       for (int64_t column = 0; column < columns; column += kBlockColumns) {
-        for (int64_t line = 0; line < lines_per_block; ++line, upcoming.offset += kLine) {
-          prefetch(upcoming.data, upcoming.offset);
-        }
         const float* first = start.data ? start.data + row * start.pitch + column : nullptr;
         multiply_block<count.value>(strip, {right.data + column, right.pitch}, depth,
-                                    {first, start.pitch}, out + row * out_pitch + column,
-                                    out_pitch);
+                                    {first, start.pitch}, out + row * out_pitch + column, out_pitch,
+                                    fetcher);
       }
     });
     row += height;

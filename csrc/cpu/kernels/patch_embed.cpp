@@ -202,7 +202,9 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
         const int64_t count = smaller(group, g.patches - patch);
         const Region incoming = g.tokens_of(dtokens, series, patch, count);
         const float* grads = in_place(g, incoming);
-        const Upcoming next{grads, count * g.pitch, count * g.pitch};
+        // The two products each fetch a half of the next tokens.
+        const int64_t size = count * g.pitch, half = dseries ? size / 2 : 0;
+        const Upcoming first_half{grads, size, half}, rest{grads, size + half, size - half};
         if (!grads) read(incoming, scratch, g.pitch), grads = scratch;
         if (seed) drop_out(g, seed, rate, series, patch, count, grads, scratch), grads = scratch;
         if (dposition) {
@@ -213,7 +215,7 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
         }
         if (dseries) {
           multiply({grads, g.pitch, 1}, {padded_weight, patch_pitch}, count, g.width, patch_pitch,
-                   {}, dpatches, patch_pitch);
+                   {}, dpatches, patch_pitch, first_half);
           for (int64_t row = 0; row < count; ++row) {
             float* to = dpadded + (patch + row) * g.step;
             for_each_vector(g.patch_len, [&](auto at) {
@@ -223,7 +225,7 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
         }
         add_column_sums(g, grads, count, sums + bias_at);
         multiply({padded + patch * g.step, 1, g.step}, {grads, g.pitch}, g.patch_len, count,
-                 g.pitch, {sums, g.pitch}, sums, g.pitch, next);
+                 g.pitch, {sums, g.pitch}, sums, g.pitch, rest);
       }
       if (!dseries) return;
       std::memset(dvalues, 0, g.length * sizeof(float));
