@@ -47,3 +47,15 @@ def test_long_and_wide_series(backend, shape):
         check(Norm(shape, layout=layout, detach_stats=False), backend)
         check(Denorm(shape, layout=layout), backend)
     check(Norm(shape, mask="sparse", subtract_last=True, detach_stats=False), backend)
+
+
+@pytest.mark.parametrize(
+    ("shape", "layout"),
+    [((901, 333, 7), "contiguous"), ((21, 313, 321), "contiguous"), ((901, 333, 7), "transposed")],
+    ids=str,
+)
+def test_outputs_large_enough_to_bypass_the_cache(cpu, shape, layout):
+    """The sizes are odd, so that the series start at every place in a cache line."""
+    layouts = {"layout": layout, "gradient_layout": layout, "threads": 2}
+    check(Norm(shape, **layouts, mask="random", subtract_last=True), cpu)
+    check(Denorm(shape, **layouts), cpu)

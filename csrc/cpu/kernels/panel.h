@@ -29,6 +29,13 @@ struct Panels {
     block_rows = width > 16 * kLanes ? 8 : 64;
   }
 
+  // Whether to stream this output: if it is too large to be in cache when it is next read.
+  bool streams(const Tensor& output) const {
+    constexpr int64_t kLargeOutput = 2 << 20, kManyLines = 16 * kLine;
+    return output && count * size >= kLargeOutput && size >= kManyLines &&
+           of(output, 0).in_place(variables);
+  }
+
   int64_t first_variable(int64_t panel) const { return panel % per_sample * variables; }
   int64_t first_statistic(int64_t panel) const { return panel * variables; }
 
@@ -39,25 +46,92 @@ struct Panels {
   }
 };
 
-// A value for each variable of a panel, with room to repeat them across a row.
+// A value for each variable of a panel, with room to repeat them across a row and a vector more.
 class PerVariable : public Buffer<float> {
  public:
-  explicit PerVariable(const Panels& panels) : Buffer(panels.width + kLanes, kZeroed) {}
+  explicit PerVariable(const Panels& panels) : Buffer(panels.width + 2 * kLanes, kZeroed) {}
 };
 
-// Sets `out` to value(place), where the places index the panel's variables, all across a row.
+// Sets `out` to value(place), where the places index the panel's variables, all across a row and
+// on into the next, so that a vector can be loaded from any lane of the row.
 template <typename Value>
 TSFAST_INLINE void spread(const Panels& panels, float* out, Value value) {
-  for_each_vector(panels.variables, [&](auto at) TSFAST_LAMBDA {
+  const int64_t variables = panels.variables, end = panels.width + kLanes;
+  for_each_vector(variables, [&](auto at) TSFAST_LAMBDA {
     const Vec values = value(at);
-    if (panels.variables == 1) return store(out, splat(values[0]));
-    for (int64_t step = 0; step < panels.steps_per_row; ++step) {
-      float* to = out + step * panels.variables + at.offset;
+    if (variables == 1) {
+      store(out, splat(values[0]));
+      return store(out + kLanes, splat(values[0]));
+    }
+    for (int64_t step = 0; step + at.offset < end; step += variables) {
       // A whole vector spills into the next step, which is harmless if that is written later.
-      at.offset == 0 ? store(to, values) : (at + step * panels.variables).set(out, values);
+      at.offset == 0 ? store(out + step, values) : (at + step).set(out, values);
     }
   });
 }
+
+// Sets a panel to value(place, lane of its row), in the order of memory and by whole cache lines.
+template <typename Value>
+class Writer {
+ public:
+  TSFAST_INLINE Writer(const Panels& panels, float* out, bool streaming, Value value)
+      : size_(panels.size),
+        width_(panels.width),
+        step_(width_ > kLanes ? kLanes : kLanes % width_),
+        ahead_(larger(32 * kLine, smaller(size_, panels.block_rows * width_))),
+        out_(out),
+        streaming_(streaming),
+        value_(value) {
+    const int64_t before_a_line = -(reinterpret_cast<uintptr_t>(out) / sizeof(float)) % kLine;
+    write_ragged(smaller(size_, before_a_line));
+  }
+
+  // Writes the lines that end by element `end`, and prefetches the `inputs`' next block.
+  template <typename... Inputs>
+  TSFAST_INLINE void advance(int64_t end, Inputs... inputs) {
+    const auto write_lines = [&](auto put, auto... arrays) TSFAST_LAMBDA {
+      while (offset_ + kLine <= end) {
+        (prefetch(arrays, offset_ + ahead_), ...);
+        TSFAST_UNROLL for (int i = 0; i < kLine; i += kLanes) {
+          put(out_ + offset_, value_(Place<true>{offset_}, lane_));
+          move(kLanes, step_);
+        }
+      }
+    };
+    if (streaming_) {
+      write_lines([](float* to, Vec values) TSFAST_LAMBDA { stream(to, values); }, inputs...);
+    } else {
+      write_lines([](float* to, Vec values) TSFAST_LAMBDA { store(to, values); }, inputs..., out_);
+    }
+  }
+
+  template <typename... Inputs>
+  TSFAST_INLINE void finish(Inputs... inputs) {
+    advance(size_, inputs...);
+    write_ragged(size_);
+  }
+
+ private:
+  TSFAST_INLINE void move(int64_t elements, int64_t lanes) {
+    offset_ += elements;
+    lane_ += lanes;
+    if (lane_ >= width_) lane_ -= width_;
+  }
+
+  TSFAST_INLINE void write_ragged(int64_t end) {
+    while (offset_ < end) {
+      const Place<false> at{offset_, static_cast<int>(smaller(kLanes, end - offset_))};
+      at.set(out_, value_(at, lane_));
+      move(at.count, at.count % width_);
+    }
+  }
+
+  const int64_t size_, width_, step_, ahead_;
+  float* const out_;
+  const bool streaming_;
+  const Value value_;
+  int64_t offset_ = 0, lane_ = 0;
+};
 
 // kCount sums for each variable of a panel.
 template <int kCount>
@@ -75,11 +149,18 @@ class Sums {
   // `streams`, arrays like the panel, in order and one block ahead.
   template <typename Column, typename... Streams>
   TSFAST_INLINE void sweep(Column column, Streams... streams) {
+    sweep_and(column, [](int64_t) {}, streams...);
+  }
+
+  // The same, and calls after_block(end) while the elements before `end` are still in cache.
+  template <typename Column, typename AfterBlock, typename... Streams>
+  TSFAST_INLINE void sweep_and(Column column, AfterBlock after_block, Streams... streams) {
     const int64_t width = panels_.width, rows = panels_.size / width;
     const int64_t block = panels_.block_rows;
-    if (kCount > 0) std::memset(totals_, 0, 2 * kCount * pitch_ * sizeof(float));
+    std::memset(totals_, 0, 2 * kCount * pitch_ * sizeof(float));
     for (int64_t row = 0; row < rows; row += block) {
       sweep_block(column, row * width, smaller(block, rows - row), width, streams...);
+      after_block(smaller(rows, row + block) * width);
     }
     if (rows * width < panels_.size) {
       sweep_block(column, rows * width, 1, panels_.size - rows * width);
@@ -91,11 +172,12 @@ class Sums {
     const int64_t width = panels_.width, rows = panels_.size / width;
     const int64_t taken = smaller(rows, larger(4, 32 / panels_.steps_per_row));
     const int64_t gap = rows / taken * width;
-    for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
-      Vec total{};
-      for (int64_t row = 0; row < taken; ++row) total += at.get(values + row * gap);
-      store(totals_ + at.offset, total);
-    });
+    for (int64_t row = 0; row < taken; ++row) {
+      for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
+        float* total = totals_ + at.offset;
+        store(total, (row == 0 ? Vec{} : load(total)) + at.get(values + row * gap));
+      });
+    }
     return taken * panels_.steps_per_row;
   }
 
@@ -119,7 +201,7 @@ class Sums {
     [[maybe_unused]] int64_t ahead = first + rows * width;
     for_each_vector(lanes, [&](auto top) TSFAST_LAMBDA {
       const auto visit = column(top.offset);
-      Vec even[kCount + 1] = {}, odd[kCount + 1] = {};  // Two chains hide the adder's latency.
+      Vec even[kCount] = {}, odd[kCount] = {};  // Two chains hide the adder's latency.
       auto at = top + first;
       for (int64_t pair = rows / 2; pair > 0; --pair, at.offset += 2 * width, ahead += 2 * kLanes) {
         ((prefetch(streams, ahead), kLanes > 8 ? prefetch(streams, ahead + kLanes) : void()), ...);

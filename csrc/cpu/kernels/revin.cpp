@@ -36,11 +36,13 @@ TSFAST_INLINE Vec get_or(In tensor, int64_t first, Place at, float otherwise) {
 // One thread's panel arithmetic. The callers set center, scale and shift with `spread`.
 struct Workspace {
   const Panels& panels;
+  bool streaming;
   Stage x{panels.size}, mask{panels.size}, grad{panels.size}, out{panels.size};
   PerVariable center{panels}, scale{panels}, shift{panels}, count{panels};
-  Sums<0> none{panels};
   Sums<1> one{panels};
   Sums<2> two{panels};
+
+  ~Workspace() { finish_streaming(); }
 
   // The number of valid steps, but at least 1.
   void count_valid(NoMask) {
@@ -106,43 +108,43 @@ struct Workspace {
   // result = (value - center) * scale + shift.
   template <typename Valid>
   void transform(const float* values, Valid valid, float* result) {
-    none.sweep(
-        [&](int64_t j) TSFAST_LAMBDA {
-          const Vec middle = load(center + j), factor = load(scale + j), offset = load(shift + j);
-          return [=](auto at, Vec*) TSFAST_LAMBDA {
-            at.set(result, valid.only(at, (at.get(values) - middle) * factor) + offset);
-          };
-        },
-        values, result);
+    const float *middle = center, *factor = scale, *offset = shift;
+    const auto value = [=](auto at, int64_t j) TSFAST_LAMBDA {
+      const Vec scaled = (at.get(values) - load(middle + j)) * load(factor + j);
+      return valid.only(at, scaled) + load(offset + j);
+    };
+    Writer(panels, result, streaming, value).finish(values);
   }
 
   // The way back through `transform`: result = grad * scale, if it is wanted, and
   // two = the sums of grad and of grad * (value - center).
   template <typename Valid>
   void transform_gradient(const float* values, const float* grads, Valid valid, float* result) {
-    two.sweep(
-        [&](int64_t j) TSFAST_LAMBDA {
-          const Vec middle = load(center + j), factor = load(scale + j);
-          return [=](auto at, Vec* sums) TSFAST_LAMBDA {
-            const Vec g = at.get(grads);
-            sums[0] += valid.only(at, g);
-            sums[1] += valid.only(at, g * (at.get(values) - middle));
-            if (result) at.set(result, valid.only(at, g * factor));
-          };
-        },
-        values, grads, result ? result : grads);
+    const auto column = [&](int64_t j) TSFAST_LAMBDA {
+      return [=, middle = load(center + j)](auto at, Vec* sums) TSFAST_LAMBDA {
+        const Vec g = at.get(grads);
+        sums[0] += valid.only(at, g);
+        sums[1] += valid.only(at, g * (at.get(values) - middle));
+      };
+    };
+    if (!result) return two.sweep(column, values, grads);
+    const float* factor = scale;
+    Writer writer(panels, result, streaming, [=](auto at, int64_t j) TSFAST_LAMBDA {
+      return valid.only(at, at.get(grads) * load(factor + j));
+    });
+    two.sweep_and(column, [&](int64_t end) TSFAST_LAMBDA { writer.advance(end, values, grads); });
+    writer.finish();
   }
 
   // result += (value - center) * scale + shift, at the valid places.
   template <typename Valid>
   void add_transform(const float* values, Valid valid, float* result) {
-    none.sweep([&](int64_t j) TSFAST_LAMBDA {
-      const Vec middle = load(center + j), factor = load(scale + j), offset = load(shift + j);
-      return [=](auto at, Vec*) TSFAST_LAMBDA {
-        const Vec term = (at.get(values) - middle) * factor + offset;
-        at.set(result, at.get(result) + valid.only(at, term));
-      };
-    });
+    const float *middle = center, *factor = scale, *offset = shift;
+    const auto value = [=](auto at, int64_t j) TSFAST_LAMBDA {
+      const Vec term = (at.get(values) - load(middle + j)) * load(factor + j) + load(offset + j);
+      return at.get(result) + valid.only(at, term);
+    };
+    Writer(panels, result, false, value).finish();
   }
 };
 
@@ -181,7 +183,7 @@ void revin_norm_forward(In x, In weight, In bias, In mask, double eps, Out y, Ou
   const Panels panels(x);
   prefer_huge_pages(y);
   parallel(Split(panels.count, panels.size), [&](Share share) {
-    Workspace w{panels};
+    Workspace w{panels, panels.streams(y)};
     share.for_each([&](int64_t panel, int64_t) {
       const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
       const float* values = w.x.input(panels.of(x, panel));
@@ -217,7 +219,7 @@ void revin_norm_backward(In x, In weight, In mask, In mean, In stdev, In last, I
   const AffineGradients affine(split, x.size[2]);
   prefer_huge_pages(dx);
   parallel(split, [&](Share share) {
-    Workspace w{panels};
+    Workspace w{panels, !attached && panels.streams(dx)};
     const PerVariable dcenter(panels), dspread(panels);
     share.for_each([&](int64_t panel, int64_t chunk) {
       const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
@@ -265,7 +267,7 @@ void revin_denorm_forward(In y, In center, In stdev, In weight, In bias, double 
   const float guard = weight ? eps * eps : 0;
   prefer_huge_pages(out);
   parallel(Split(panels.count, panels.size), [&](Share share) {
-    Workspace w{panels};
+    Workspace w{panels, panels.streams(out)};
     share.for_each([&](int64_t panel, int64_t) {
       const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
       spread(panels, w.center, [&](auto at) { return get_or(bias, variable, at, 0); });
@@ -287,7 +289,7 @@ void revin_denorm_backward(In y, In stdev, In weight, In bias, In dout, double e
   const float guard = weight ? eps * eps : 0;
   prefer_huge_pages(dy);
   parallel(split, [&](Share share) {
-    Workspace w{panels};
+    Workspace w{panels, panels.streams(dy)};
     share.for_each([&](int64_t panel, int64_t chunk) {
       const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
       const auto divisor = [&](auto at) { return get_or(weight, variable, at, 1) + guard; };

@@ -78,6 +78,24 @@ TSFAST_INLINE void store(float* to, Vec value, int count) {
 #endif
 }
 
+// A store that bypasses the cache, and so does not read the line first. `to` is aligned, and other
+// threads see it only after `finish_streaming`.
+TSFAST_INLINE void stream(float* to, Vec value) {
+#if TSFAST_NATIVE_AVX512
+  _mm512_stream_ps(to, value);
+#elif TSFAST_NATIVE_AVX2
+  _mm256_stream_ps(to, value);
+#else
+  store(to, value);
+#endif
+}
+
+TSFAST_INLINE void finish_streaming() {
+#if TSFAST_NATIVE_AVX512 || TSFAST_NATIVE_AVX2
+  _mm_sfence();
+#endif
+}
+
 // Unlike a product with 0 or 1, this also clears a NaN.
 TSFAST_INLINE Vec only_where(Ints condition, Vec value) { return (Vec)(condition & (Ints)value); }
 
