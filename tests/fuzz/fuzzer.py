@@ -5,6 +5,7 @@ import math
 import random
 
 from tests.harness.compare import CASES
+from tests.harness.mixer_case import Mixer
 
 # A kernel divides its work only among chunks of some 16,000 elements.
 _WORTH_THREADS = 40_000
@@ -17,4 +18,6 @@ def nth_case(number):
     if chooser.random() < 0.03:
         per_row = math.prod(getattr(case, "token_shape", case.shape)[1:])
         batch = max(batch, min(2000, _WORTH_THREADS // max(per_row, math.prod(rest))))
+    elif isinstance(case, Mixer) and chooser.random() < 0.1:  # Rows that a tile uses in place.
+        batch, rest[1] = chooser.choice([(1, 64), (2, 192)])
     return dataclasses.replace(case, shape=(batch, *rest), threads=chooser.randint(1, 4))

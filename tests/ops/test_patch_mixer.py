@@ -44,3 +44,12 @@ def test_every_tail(backend, norms):
 def test_large_tiles(backend, shape, out, taps):
     check(Mixer(shape, out=out, taps=taps), backend)
     check(Mixer(shape, out=out, taps=taps, norms=BOTH[1], gradients="none"), backend)
+
+
+@pytest.mark.parametrize("norms", list(itertools.product(NORMS, repeat=2)), ids="-".join)
+def test_rows_that_are_used_in_place(cpu, norms):
+    """Such rows fill a tile each. With few outputs, only some channels can be parked in z."""
+    for out, layout in [(3, "contiguous"), (8, "contiguous"), (13, "transposed")]:
+        layouts = {"layout": layout, "gradient_layout": layout}
+        check(Mixer((3, 8, 192), out=out, norms=norms, **layouts), cpu)
+    check(Mixer((3, 8, 192), norms=norms, gradients="none"), cpu)

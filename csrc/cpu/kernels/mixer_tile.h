@@ -98,10 +98,22 @@ class Tile {
   // long enough to hide the wait for memory; a bare copy is not.
   TSFAST_INLINE void prefetch(const Tensor& tensor, int64_t channel) const {
     constexpr int64_t kRowsAhead = 2;
+    const int64_t ahead = channel + kRowsAhead, channels = tensor.size[1];
+    ahead < channels ? fetch(tensor, first_, ahead) : prefetch_next_tile(tensor, ahead - channels);
+  }
+
+  TSFAST_INLINE void prefetch_next_tile(const Tensor& tensor, int64_t channel) const {
+    fetch(tensor, first_ + count_, channel);
+  }
+
+  template <typename Body>
+  TSFAST_INLINE void for_each_pack(Body body) const {
+    for (int64_t column = 0, end = columns_; column < end; column += kPackLanes) body(column);
+  }
+
+ private:
+  TSFAST_INLINE void fetch(const Tensor& tensor, int64_t first, int64_t channel) const {
     if (!tensor || tensor.stride[2] != 1) return;
-    int64_t first = first_;
-    channel += kRowsAhead;
-    if (channel >= tensor.size[1]) channel -= tensor.size[1], first += count_;
     if (channel >= tensor.size[1] || first + count_ > tiling_.samples) return;
     const int64_t element = tensor.dtype == DType::kFloat32 ? 4 : 2;
     const int64_t bytes = smaller(tiling_.width, Tiling::kColumns) * element;
@@ -112,12 +124,6 @@ class Tile {
     }
   }
 
-  template <typename Body>
-  TSFAST_INLINE void for_each_pack(Body body) const {
-    for (int64_t column = 0, end = columns_; column < end; column += kPackLanes) body(column);
-  }
-
- private:
   TSFAST_INLINE Region region(const Tensor& tensor, int64_t channel) const {
     const int64_t offset = first_ * tensor.stride[0] + channel * tensor.stride[1];
     return {tensor, offset, count_, tensor.stride[0], tiling_.width, tensor.stride[2]};

@@ -1,7 +1,9 @@
 // The mixer's forward pass. Each norm that uses the batch's statistics costs one more pass:
 //   1. the statistics of gelu(depthwise(x));
-//   2. h, recomputed; z = pointwise(h), stored; the statistics of gelu(z);
+//   2. h, again; z = pointwise(h), stored; the statistics of gelu(z);
 //   3. y = norm2(gelu(z)).
+// Where a tile's rows lie whole in float32 outputs, passes 1 and 2 park their GELUs in z and y,
+// which are unused until the next pass. Elsewhere that pass computes them again.
 #include "common/primitives.h"
 #include "cpu/kernels/matmul.h"
 #include "cpu/kernels/mixer_tile.h"
@@ -21,7 +23,7 @@ struct Moments {
   }
 };
 
-// The moments of a row's GELU. `scratch` is one row.
+// The moments of a row's GELU, whose values it leaves in `scratch`.
 Moments moments_of(const Tile& tile, const Gelu& gelu, float* scratch) {
   Vec total{};
   tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
@@ -50,9 +52,26 @@ void write_statistics(const Partials<Moments>& partials, Out stats) {
   }
 }
 
+// Stands in for the Gelu that left these values.
+struct Parked {
+  const float* values;
+  TSFAST_INLINE Pack value(int64_t j) const { return load_pack(values + j); }
+};
+
+// h = x + norm(gelu), over a row.
+template <typename Activated>
+void add_normalized(const Tile& tile, const float* x, const Activated& gelu, ChannelNorm norm,
+                    float* h) {
+  const float scale = norm.inverse_stdev * norm.gamma;
+  tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
+    store(h + j, load_pack(x + j) + ((gelu.value(j) - norm.mean) * scale + norm.beta));
+  });
+}
+
 // Sets a channel of y to norm(gelu). `scratch` is one row.
-void put_normalized(const Tile& tile, const Gelu& gelu, ChannelNorm norm, Out y, int64_t channel,
-                    float* scratch) {
+template <typename Activated>
+void put_normalized(const Tile& tile, const Activated& gelu, ChannelNorm norm, Out y,
+                    int64_t channel, float* scratch) {
   const float scale = norm.inverse_stdev * norm.gamma;
   float* row = tile.place(y, channel, scratch);
   tile.prefetch(y, channel);
@@ -73,6 +92,9 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
   const Split split(tiling.tiles, 8 * (dim + out) * pitch);
   prefer_huge_pages(y);
   prefer_huge_pages(z);
+  const auto parked_in_z = [&](const Tile& tile, int64_t channel) {
+    return batch1 && channel < out ? tile.place(z, channel, nullptr) : nullptr;
+  };
 
   if (batch1) {
     const Partials<Moments> partials(split, dim);
@@ -84,7 +106,9 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
         tile.move_to(index);
         for (int64_t c = 0; c < dim; ++c) {
           branch.evaluate(tile, c);
-          partials.of(chunk)[c] += moments_of(tile, branch.gelu, scratch[0]);
+          float* kept = parked_in_z(tile, c);
+          if (kept) tile.prefetch(z, c);
+          partials.of(chunk)[c] += moments_of(tile, branch.gelu, kept ? kept : scratch[0]);
         }
       });
     });
@@ -103,19 +127,19 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
     share.for_each([&](int64_t index, int64_t chunk) {
       tile.move_to(index);
       for (int64_t c = 0; c < dim; ++c) {
-        const ChannelNorm norm = norms1[c];
-        const float scale = norm.inverse_stdev * norm.gamma;
-        float* to = h[c];
-        branch.evaluate(tile, c);
-        tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-          const Pack normalized = (branch.gelu.value(j) - norm.mean) * scale + norm.beta;
-          store(to + j, load_pack(branch.input() + j) + normalized);
-        });
+        if (const float* kept = parked_in_z(tile, c)) {
+          add_normalized(tile, tile.view(x, c, scratch[0]), Parked{kept}, norms1[c], h[c]);
+        } else {
+          branch.evaluate(tile, c);
+          add_normalized(tile, branch.input(), branch.gelu, norms1[c], h[c]);
+        }
       }
       for (int64_t first = 0; first < out; first += kBlockRows) {
         const int64_t count = smaller(kBlockRows, out - first);
+        const Upcoming next_parked{parked_in_z(tile, first), out * tiling.width,
+                                   count * tiling.width};
         multiply({pointwise_weight.as() + first * dim, dim, 1}, {h[0], pitch}, count, dim,
-                 tile.columns(), {}, mixed[0], pitch);
+                 tile.columns(), {}, mixed[0], pitch, next_parked);
         for (int64_t c = first; c < first + count; ++c) {
           float *product = mixed[c - first], *row = tile.place(z, c, product);
           const float bias = pointwise_bias.as()[c];
@@ -123,11 +147,12 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
                                  TSFAST_LAMBDA { store(row + j, load_pack(product + j) + bias); });
           if (z) {
             tile.put_and_round(z, c, row);
-            tile.prefetch(z, c);
+            parked_in_z(tile, c) ? tile.prefetch_next_tile(x, c) : tile.prefetch(z, c);
           }
           gelu.evaluate(row, tile.columns());
           if (batch2) {
-            partials.of(chunk)[c] += moments_of(tile, gelu, scratch[0]);
+            tile.prefetch(y, c);
+            partials.of(chunk)[c] += moments_of(tile, gelu, tile.place(y, c, scratch[0]));
           } else {
             put_normalized(tile, gelu, frozen_norms2[c], y, c, scratch[0]);
           }
@@ -146,9 +171,13 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
     share.for_each([&](int64_t index, int64_t) {
       tile.move_to(index);
       for (int64_t c = 0; c < out; ++c) {
-        tile.prefetch(z, c);
-        gelu.evaluate(tile.view(z, c, scratch[0]), tile.columns());
-        put_normalized(tile, gelu, norms2[c], y, c, scratch[0]);
+        if (const float* kept = tile.place(y, c, nullptr)) {
+          put_normalized(tile, Parked{kept}, norms2[c], y, c, scratch[0]);
+        } else {
+          tile.prefetch(z, c);
+          gelu.evaluate(tile.view(z, c, scratch[0]), tile.columns());
+          put_normalized(tile, gelu, norms2[c], y, c, scratch[0]);
+        }
       }
     });
   });
