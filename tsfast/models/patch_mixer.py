@@ -4,12 +4,18 @@ from torch import Tensor, nn
 
 from ..functional._checks import check_layout, check_positive
 from ..nn import PatchEmbed, PatchMixerLayer, RevIN
+from ..nn._hooks import has_hooks
+from ..ops import recompute
+
+# Fewer token values than this are not worth the Python that recomputing them takes.
+_WORTH_RECOMPUTING = 2**20
 
 
 class PatchMixer(nn.Module):
     """Forecasts `[B, horizon, C]` from `[B, lookback, C]`, each variable on its own.
 
     The state dict has the official checkpoint's keys, which is why the layers sit under `.model`.
+    With `recompute_tokens`, backward embeds a large batch again instead of keeping its tokens.
     """
 
     def __init__(
@@ -24,12 +30,15 @@ class PatchMixer(nn.Module):
         depth: int = 1,
         dropout: float = 0.2,
         head_dropout: float = 0.0,
+        recompute_tokens: bool = True,
     ) -> None:
         super().__init__()
         check_positive(lookback=lookback, horizon=horizon, depth=depth)
         self.num_features, self.lookback, self.horizon = num_features, lookback, horizon
         embed = PatchEmbed(patch_len, stride, d_model, dropout=dropout)
         patches = embed.num_patches(lookback)
+        self.recompute_tokens = recompute_tokens
+        self._token_values_per_window = num_features * patches * d_model
         blocks = [PatchMixerLayer(patches, kernel_size=kernel_size) for _ in range(depth)]
         self.model = nn.ModuleDict(
             {
@@ -58,7 +67,27 @@ class PatchMixer(nn.Module):
                 f"(shape {list(x.shape)}): pass the last {self.lookback} steps of each series."
             )
         layers = self.model
-        tokens = layers["W_P"](x, revin=layers["revin_layer"], mask=mask).flatten(0, 1)
-        forecast = layers["head0"](tokens) + layers["head1"](layers["PatchMixer_blocks"](tokens))
+        if self._recomputes(x):
+            with recompute.instead_of_saving():
+                linear_forecast, mixed = self._embed_and_mix(x, mask)
+        else:
+            linear_forecast, mixed = self._embed_and_mix(x, mask)
+        forecast = linear_forecast + layers["head1"](mixed)
         forecast = forecast.view(x.shape[0], self.num_features, self.horizon).transpose(1, 2)
         return layers["revin_layer"](forecast, "denorm")
+
+    def _embed_and_mix(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        layers = self.model
+        tokens = layers["W_P"](x, revin=layers["revin_layer"], mask=mask).flatten(0, 1)
+        return layers["head0"](tokens), layers["PatchMixer_blocks"](tokens)
+
+    def _recomputes(self, x: Tensor) -> bool:
+        embed = self.model["W_P"]
+        return (
+            self.recompute_tokens
+            and recompute.is_possible()
+            and x.shape[0] * self._token_values_per_window >= _WORTH_RECOMPUTING
+            # A wrapper or a hook, as in sharded training, may take the weights away meanwhile.
+            and type(embed) is PatchEmbed
+            and not has_hooks(embed)
+        )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..backends import reference
+from . import recompute
 from .arguments import INT64, STORAGE, empty, expect, expect_parameters, require, sizes
 from .autograd import Differentiable
 from .registry import Tensors, primitive
@@ -144,6 +145,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
     if ctx.normalize:
         detach_statistics(ctx, inputs[0], *outputs[1:])
     ctx.save_for_backward(*inputs[:8], *outputs[1:])
+    recompute.offer(outputs[0], patch_embed_forward, inputs[:8], (*inputs[8:], ctx.backend))
 
 
 def _backward(ctx: Any, saved: Any, dtokens: Tensor | None, *dstats: Tensor | None) -> Tensors:

@@ -1,0 +1,145 @@
+"""PatchMixer embeds a large batch again in backward. Only the memory that it holds may differ."""
+
+import contextlib
+import gc
+import weakref
+
+import pytest
+import torch
+from torch.utils.checkpoint import checkpoint
+
+from tests.harness.backends import activate
+from tsfast.models import PatchMixer
+
+BATCH, LOOKBACK, VARIABLES, WIDTH = 64, 32, 8, 512
+TOKEN_BYTES = BATCH * VARIABLES * 4 * WIDTH * 4
+
+
+@pytest.fixture
+def launches():
+    with activate("cpu-baseline") as backend:
+        yield backend.launches
+
+
+def build(recompute=True):
+    torch.manual_seed(0)
+    model = PatchMixer(VARIABLES, LOOKBACK, 3, d_model=WIDTH, recompute_tokens=recompute)
+    return model, torch.randn(BATCH, LOOKBACK, VARIABLES, requires_grad=True)
+
+
+def plainly(model, x):
+    model(x).square().mean().backward()
+
+
+def twice(model, x):
+    loss = model(x).square().mean()
+    loss.backward(retain_graph=True)
+    loss.backward()
+
+
+def checkpointed(model, x):
+    checkpoint(model, x, use_reentrant=False).square().mean().backward()
+
+
+def offloaded(model, x):
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: [t.detach().clone()], lambda t: t[0]):
+        plainly(model, x)
+
+
+def under_autocast(model, x):
+    with torch.autocast("cpu"):
+        loss = model(x).square().mean()
+    loss.backward()
+
+
+def second_order(model, x):
+    weight = model.model["head0"][1].weight
+    (gradient,) = torch.autograd.grad(model(x).square().mean(), weight, create_graph=True)
+    gradient.square().sum().backward()
+
+
+def with_a_frozen_embedding(model, x):
+    for name in ("W_P", "revin_layer"):
+        model.model[name].requires_grad_(False)
+    plainly(model, x.detach())
+
+
+@pytest.mark.parametrize(
+    "train",
+    [
+        plainly,
+        twice,
+        checkpointed,
+        offloaded,
+        under_autocast,
+        second_order,
+        with_a_frozen_embedding,
+    ],
+)
+def test_the_gradients_are_the_same_bits(launches, train):
+    gradients, embeddings = [], []
+    for recompute in (False, True):
+        model, x = build(recompute)
+        launches.clear()
+        train(model, x)
+        gradients.append([leaf.grad for leaf in (x, *model.parameters())])
+        embeddings.append(launches["patch_embed_forward"])
+    assert embeddings[1] == embeddings[0] + 1
+    torch.testing.assert_close(*gradients, rtol=0, atol=0)
+
+
+@contextlib.contextmanager
+def without_the_cycle_collector():
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+def test_the_tokens_are_freed_after_forward(launches, recompute):
+    model, x = build(recompute)
+    storages = []
+
+    def note(_, inputs):
+        assert inputs[0].untyped_storage().nbytes() == TOKEN_BYTES
+        storages.append(weakref.ref(inputs[0].untyped_storage()))
+
+    model.model["head0"].register_forward_pre_hook(note)
+    with without_the_cycle_collector():
+        forecast = model(x)
+        assert (storages[0]() is None) == recompute
+    forecast.sum().backward()
+
+
+def test_tokens_that_were_changed_in_place_are_kept(launches):
+    gradients = []
+    for recompute in (False, True):
+        model, x = build(recompute)
+        model.model["head0"].register_forward_pre_hook(lambda _, inputs: inputs[0].mul_(2))
+        plainly(model, x)
+        gradients.append(model.model["head0"][1].weight.grad)
+    assert torch.equal(*gradients)
+
+
+@pytest.mark.parametrize("name", ["W_P.weight", "head0.1.weight"])
+def test_a_weight_that_was_changed_in_place_is_an_error(launches, name):
+    model, x = build()
+    forecast = model(x)
+    with torch.no_grad():
+        model.model.get_parameter(name).add_(1)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        forecast.sum().backward()
+
+
+def test_a_small_batch_keeps_its_tokens(launches):
+    model, x = build()
+    plainly(model, x[:2])
+    assert launches["patch_embed_forward"] == 1
+
+
+def test_torch_func():
+    model, x = build()
+    gradient = torch.func.grad(lambda series: model.eval()(series).sum())(x.detach())
+    torch.testing.assert_close(gradient, torch.autograd.grad(model(x).sum(), x)[0])

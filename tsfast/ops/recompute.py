@@ -1,0 +1,109 @@
+"""Lets backward compute a large, cheap output again, so that autograd need not keep it.
+
+Activation checkpointing would run the output's users again too. This runs only the one primitive.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import backends
+from .registry import Primitive, Tensors, is_observed
+
+Saved = Callable[[], Tensor]  # Gives a tensor back in backward.
+
+
+class _Saver:
+    """Saves each view of an offered output as a recipe, and other tensors as they would be."""
+
+    def __init__(self) -> None:
+        self._outer_hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
+        self._offers: list[tuple[Tensor, int, Saved]] = []
+
+    def offer(self, output: Tensor, op: Primitive, tensors: Tensors, settings: Any) -> None:
+        inputs = [None if tensor is None else self.save(tensor) for tensor in tensors]
+
+        @functools.cache  # Until the last user's saved tensors are released.
+        @torch.no_grad()
+        def again() -> Tensor:
+            return op(*[None if saved is None else saved() for saved in inputs], *settings)[0]
+
+        self._offers.append((output, output._version, again))
+
+    def save(self, tensor: Tensor) -> Saved:
+        for output, version, again in self._offers:
+            if _is_view_of(tensor, output) and output._version == version:
+                layout = tensor.shape, tensor.stride(), tensor.storage_offset()
+                return functools.partial(_view, again, layout)
+        if self._outer_hooks is None:
+            return functools.partial(_unchanged, tensor.detach(), tensor._version)
+        pack, unpack = self._outer_hooks
+        return functools.partial(unpack, pack(tensor))
+
+    def close(self) -> None:
+        self._offers.clear()
+
+
+def _is_view_of(tensor: Tensor, output: Tensor) -> bool:
+    return (
+        backends.is_plain(tensor)
+        and tensor.dtype == output.dtype
+        and not tensor.is_neg()
+        and tensor.untyped_storage() is output.untyped_storage()
+    )
+
+
+def _view(again: Saved, layout: Any) -> Tensor:
+    return again().as_strided(*layout)
+
+
+def _unchanged(tensor: Tensor, version: int) -> Tensor:
+    """Autograd leaves this check to the hooks, if there are any."""
+    if tensor._version != version:
+        raise RuntimeError(
+            f"A tensor of shape {list(tensor.shape)} that backward needs has been modified by an "
+            "inplace operation: call backward first, or modify a clone."
+        )
+    return tensor
+
+
+class _Current(threading.local):
+    saver: _Saver | None = None
+
+
+_current = _Current()
+
+
+def is_possible() -> bool:
+    """A compiler decides for itself what to save, and torch.func forbids saved-tensor hooks."""
+    return (
+        not is_observed()
+        and torch.is_grad_enabled()
+        and not torch.is_inference_mode_enabled()
+        and not backends.transform_in_effect()
+        and torch._C._autograd._saved_tensors_hooks_is_enabled()
+    )
+
+
+@contextlib.contextmanager
+def instead_of_saving() -> Iterator[None]:
+    """Outputs that are offered in this block, and saved in it, are recomputed in backward."""
+    saver, outer = _Saver(), _current.saver
+    _current.saver = saver
+    try:
+        with torch.autograd.graph.saved_tensors_hooks(saver.save, lambda saved: saved()):
+            yield
+    finally:
+        _current.saver = outer
+        saver.close()  # The graph may refer to the hooks, and so to the saver.
+
+
+def offer(output: Tensor, op: Primitive, tensors: Tensors, settings: tuple[Any, ...]) -> None:
+    """`output` is the first result of `op(*tensors, *settings)`, which repeats bit for bit."""
+    if _current.saver is not None and not is_observed():
+        _current.saver.offer(output, op, tensors, settings)
