@@ -86,7 +86,7 @@ def is_possible() -> bool:
         and torch.is_grad_enabled()
         and not torch.is_inference_mode_enabled()
         and not backends.transform_in_effect()
-        and torch._C._autograd._saved_tensors_hooks_is_enabled()
+        and torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
     )
 
 
