@@ -241,3 +241,10 @@ def test_memory_grows_linearly(tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 12 * peaks[1]
+
+
+@pytest.mark.parametrize(("heading", "first"), [("week", 202401), ("step", 1800), ("index", 30000)])
+def test_a_counter_is_not_taken_for_dates(read, heading, first):
+    series = read([f"{heading},sales", *[f"{first + i},{i}" for i in reversed(range(12))]])
+    assert series.times is None
+    assert series.values.ravel().tolist() == list(range(12))

@@ -32,7 +32,7 @@ class DemandPointForecaster(DemandForecaster):
         patcher: str = "fixed",
         head: str = "gated",
         width: int = 128,
-        season: float = 52,
+        season: float = 52.0,
         harmonics: int = 16,
         dropout: float = 0.1,
         num_exog: int = 0,

@@ -35,7 +35,7 @@ class DemandQuantileForecaster(DemandForecaster):
         fused_dim: int = 256,
         fusion: str = "concat",
         width: int = 128,
-        season: float = 52,
+        season: float = 52.0,
         harmonics: int = 16,
         fourier_pairs: int = 4,
         dropout: float = 0.1,

@@ -24,7 +24,7 @@ class TemporalExpander(nn.Module):
         in_features: int,
         horizon: int,
         width: int = 128,
-        season: float = 52,
+        season: float = 52.0,
         harmonics: int = 16,
         conv: bool = True,
         dropout: float = 0.0,

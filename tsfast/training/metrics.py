@@ -11,6 +11,8 @@ from .data import Batch, Windows
 from .networks import Network
 from .ranks import Ranks
 
+_PRINTED_COLUMNS = 12
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -35,7 +37,7 @@ class Scores:
             ("MSE, standardised", self.mse, self.naive_mse),
             ("MAE, standardised", self.mae, self.naive_mae),
         ]
-        for name, error in list(self.column_mae.items())[:12]:
+        for name, error in list(self.column_mae.items())[:_PRINTED_COLUMNS]:
             rows.append((f"MAE of {name}", error, self.naive_column_mae[name]))
         title = f"{self.windows:,} windows"
         width = max(len(title), *(len(row[0]) for row in rows))
@@ -43,6 +45,8 @@ class Scores:
         lines += [f"{name:{width}}  {model:10.4g}  {naive:10.4g}" for name, model, naive in rows]
         if self.coverage is not None:
             lines.append(f"{'inside the band':{width}}  {self.coverage:10.1%}")
+        if (unprinted := len(self.column_mae) - _PRINTED_COLUMNS) > 0:
+            lines.append(f"({unprinted} more column{'s' * (unprinted > 1)} not shown)")
         return "\n".join(lines)
 
 

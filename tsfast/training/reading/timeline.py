@@ -13,6 +13,9 @@ from .numbers import Column, is_number, parse_numbers
 GAP_POLICIES = ("error", "mask", "ignore")
 # Filling gaps may grow a table this many times. Beyond that, a date is surely mistyped.
 _MAX_GROWTH = 10
+# Under these headings 1800 is no year, nor 202401 a month.
+_COUNTERS = ("step", "index", "t", "week")
+_LEAST_FULL_DATE = 10_000_000
 
 
 class Timeline(NamedTuple):
@@ -30,7 +33,8 @@ def build_timeline(column: Column, date_order: str | None, decimal: str, gaps: s
         values = parse_numbers(column, decimal)
         if np.isnan(values).any():
             raise ValueError(f"{column.at(int(np.isnan(values).argmax()))} is not a date")
-        times = dates_from_numbers(column.cells, values)
+        counts = column.name.lower() in _COUNTERS and values.max() < _LEAST_FULL_DATE
+        times = None if counts else dates_from_numbers(column.cells, values)
         if times is None:
             return _counter_timeline(column, values, gaps)
     else:
