@@ -90,3 +90,17 @@ def test_a_model_with_nothing_to_fuse():
     report = tsfast.explain(nn.TransformerEncoderLayer(4, 2, 8))
     assert list(report) == []
     assert "Found no" in str(report)
+
+
+def test_a_tsfast_mixer_that_runs_unfused_is_reported_as_left():
+    layer = nn.SyncBatchNorm.convert_sync_batchnorm(tsfast.PatchMixerLayer(3))
+    (entry,) = tsfast.explain(layer)
+    assert entry.status == "left"
+    assert "replaced or has hooks" in entry.reason
+
+
+def test_global_hooks_reach_the_parts_of_tsfast_layers():
+    model, called = tsfast.models.PatchMixer(2, 16, 4, d_model=8), []
+    with nn.modules.module.register_module_forward_hook(lambda part, *_: called.append(type(part))):
+        model(torch.randn(3, 16, 2))
+    assert called.count(nn.Conv1d) == called.count(tsfast.RevIN) == 2

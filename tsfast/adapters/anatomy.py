@@ -6,7 +6,6 @@ from types import CodeType
 from typing import Any
 
 from torch import nn
-from torch.nn.modules import module as torch_module
 
 
 def original_class(module: nn.Module) -> type:
@@ -43,15 +42,6 @@ def bypassed(
             found.append((path, child))
             found.extend(bypassed(child, delegates, path + "."))
     return found
-
-
-def has_global_hooks() -> bool:
-    return bool(
-        torch_module._global_forward_hooks
-        or torch_module._global_forward_pre_hooks
-        or torch_module._global_backward_hooks
-        or torch_module._global_backward_pre_hooks
-    )
 
 
 def is_parametrized(module: nn.Module) -> bool:

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from ..backends import BackendError, decide
+from ..nn import PatchMixerLayer
 from . import hints, swap
 from .base import Adapter
 from .report import Entry, Report, Status
@@ -78,8 +79,9 @@ def _findings(module: nn.Module, verdict: Verdict | None) -> Iterator[tuple[Stat
 def _standing(module: nn.Module, adapter: Adapter | None) -> tuple[Status, str]:
     """How a tsfast layer, or one that has passed its adapter's probes, would run right now."""
     example = _example_tensor(module)
+    obstacle = module._obstacle() if isinstance(module, PatchMixerLayer) else None
     try:
-        backend, reason = decide((example,))
+        backend, reason = decide((example,), obstacle)
     except BackendError as error:
         return "left", str(error)
     if adapter is None and backend == "reference":

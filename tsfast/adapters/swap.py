@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import backends
-from ..nn._hooks import has_hooks
+from ..nn._hooks import has_global_hooks, has_hooks
 from . import anatomy
 from .base import Adapter
 
@@ -41,13 +41,13 @@ def is_wrapped(module: nn.Module) -> bool:
 def obstacle(module: nn.Module, parts: list[tuple[str, nn.Module]]) -> str | None:
     """Name what would be lost by not calling `parts`. Asked at each call: models get edited."""
     for path, part in parts:
+        if "forward" in part.__dict__:
+            return f"`{path}` has had its `forward` replaced"
         if has_hooks(part):
             return f"`{path}` has hooks, which would be lost"
         if anatomy.is_parametrized(part):
             return f"`{path}` has a parametrization"
-        if "forward" in part.__dict__:
-            return f"`{path}` has had its `forward` replaced"
-    if parts and anatomy.has_global_hooks():
+    if parts and has_global_hooks():
         return "global module hooks are registered, and would miss its submodules"
     if anatomy.is_parametrized(module):
         return "it has a parametrization"

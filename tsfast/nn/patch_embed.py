@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .. import functional
 from ..functional._checks import check_dropout, check_positive
 from ..functional._patch_embed import Padding, padding_counts
-from ._hooks import has_hooks
+from ._hooks import has_global_hooks, has_hooks
 from .revin import RevIN
 
 
@@ -76,7 +76,7 @@ class PatchEmbed(nn.Module):
             return functional.patch_embed(x, *projection, **settings)
         if not isinstance(revin, RevIN):
             raise TypeError(f"revin must be a tsfast.RevIN, not {type(revin).__name__}.")
-        if type(revin) is not RevIN or has_hooks(revin):
+        if type(revin) is not RevIN or has_hooks(revin) or has_global_hooks():
             return functional.patch_embed(revin(x, "norm", mask), *projection, **settings)
         revin._check_features(x)
         gain, shift = revin._affine()

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .. import backends, functional
 from ..functional._checks import check_floating, check_positive
-from ._hooks import has_hooks
+from ._hooks import has_global_hooks, has_hooks
 
 _STOCK_BRANCH = [nn.Conv1d, nn.GELU, nn.BatchNorm1d]
 
@@ -28,13 +28,20 @@ class PatchMixerLayer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         first, second = self.Resnet, self.Conv_1x1
-        if _is_stock(first, "same") and _is_stock(second, (0,)):
+        obstacle = self._obstacle()
+        if obstacle is None:
             (depthwise, _, norm1), (pointwise, _, norm2) = first, second
             return mix(x, depthwise, norm1, pointwise, norm2)
         check_floating("x", x)
-        # This raises if a fused back end was forced.
-        backends.decide((x,), "a submodule of this PatchMixerLayer is replaced or has hooks")
+        backends.decide((x,), obstacle)  # Raises if a fused back end was forced.
         return second(x + first(x))
+
+    def _obstacle(self) -> str | None:
+        if has_global_hooks():
+            return "global module hooks are registered, and would miss its submodules"
+        if _is_stock(self.Resnet, "same") and _is_stock(self.Conv_1x1, (0,)):
+            return None
+        return "a submodule of this PatchMixerLayer is replaced or has hooks"
 
 
 def _is_stock(branch: Any, padding: str | tuple[int]) -> bool:
