@@ -56,7 +56,7 @@ def test_auto_warns_once_of_an_unusable_build_and_falls_back(device):
     device.forced_status = NO_KERNEL_IMAGE
     with (
         mock.patch.multiple(selection, _PREFERRED={"cpu": ("cuda",)}, _given_up={}),
-        mock.patch.object(selection, "_warned", {"cpu"}),
+        mock.patch.object(selection, "_warned", set()),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")

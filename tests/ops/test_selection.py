@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from tsfast import BackendError, backends, functional, use_backend
-from tsfast.backends import cpu, extension, selection
+from tsfast.backends import KernelCompileError, cpu, extension, selection
 
 X = torch.randn(2, 8, 3)
 
@@ -117,3 +117,10 @@ def test_the_environment_sets_the_defaults():
     environment = os.environ | {"TSFAST_BACKEND": "reference", "TSFAST_MAX_ISA": "baseline"}
     output = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
     assert output.split() == ["reference", "baseline"]
+
+
+def test_each_back_end_that_fails_has_its_own_warning(monkeypatch):
+    monkeypatch.setattr(selection, "_given_up", {})
+    for name in ("triton", "cuda"):
+        with pytest.warns(RuntimeWarning, match=f"stops using its '{name}'"):
+            selection.give_up(name, KernelCompileError("no image"), forced=False)

@@ -22,8 +22,7 @@ from .support import DEVICE, intercepted
 def auto_prefers_triton(monkeypatch):
     monkeypatch.setattr(selection, "_PREFERRED", {DEVICE: ("triton",)})
     monkeypatch.setattr(selection, "_given_up", {})
-    # As on a GPU, where giving up and falling back share one warning.
-    monkeypatch.setattr(selection, "_warned", {"cpu"})
+    monkeypatch.setattr(selection, "_warned", set())
     with tsfast.use_backend("auto"):
         yield
 

@@ -1,9 +1,12 @@
 """What the launchers ask of a GPU. Nothing runs here, so the shapes can be huge."""
 
+from unittest import mock
+
 import pytest
 import torch
 
 import tsfast
+from tsfast.backends import triton as backend
 
 from . import workloads
 from .support import dry_run, leaves, needs_gpu
@@ -44,10 +47,15 @@ def test_a_step_can_be_captured_in_a_cuda_graph(name):
     graph = torch.cuda.CUDAGraph()
     with torch.device("cuda"), tsfast.use_backend("triton"):
         workloads.CORE[name](4, FLOAT)
-        with torch.cuda.graph(graph):  # Raises at any synchronisation.
+        # Capture raises at any synchronisation.
+        with (
+            mock.patch.object(backend, "kernels", wraps=backend.kernels) as calls,
+            torch.cuda.graph(graph),
+        ):
             workloads.CORE[name](4, FLOAT)
     graph.replay()
     torch.cuda.synchronize()
+    assert calls.call_count >= 2, "forward and backward were not both captured"
 
 
 @needs_gpu

@@ -18,7 +18,7 @@ FUSED: dict[str, Any] = {"cpu": cpu, "triton": triton, "cuda": cuda}
 NAMES = ("auto", "reference", *FUSED)
 
 _PREFERRED = {"cpu": ("cpu",), "cuda": ("triton", "cuda")}
-_STORAGE_DTYPES = (torch.float32, torch.bfloat16, torch.float16)
+STORAGE_DTYPES = (torch.float32, torch.bfloat16, torch.float16)
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 _given_up: dict[str, str] = {}
@@ -76,7 +76,7 @@ def transform_in_effect() -> str | None:
 
 
 def _needs_reference(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> str | None:
-    if dtype not in _STORAGE_DTYPES:
+    if dtype not in STORAGE_DTYPES:
         return f"the kernels store float32, bfloat16 and float16, not {dtype}"
     if reason := transform_in_effect():
         return reason
@@ -132,7 +132,8 @@ def _preferred(device: torch.device) -> tuple[str, str]:
             return name, "it is the first choice for this device among those installed"
         reasons.append(reason)
     reason = "; ".join(reasons)
-    if not torch.compiler.is_compiling():  # A warning would break the graph.
+    # A warning would break a compiled graph, and giving up has had its own.
+    if not torch.compiler.is_compiling() and not any(name in _given_up for name in candidates):
         _warn_once(device.type, f"tsfast runs its slower PyTorch reference: {reason}.")
     return "reference", reason
 
@@ -149,10 +150,10 @@ def give_up(name: str, error: KernelCompileError, forced: bool) -> None:
     if forced:
         raise error
     _given_up[name] = f"a {name} kernel did not compile for this GPU ({error})"
-    _warn_once("cuda", f"tsfast stops using its {name!r} back end: {_given_up[name]}.")
+    _warn_once(f"{name} failed", f"tsfast stops using its {name!r} back end: {_given_up[name]}.")
 
 
-def _warn_once(device_type: str, message: str) -> None:
-    if device_type not in _warned:
-        _warned.add(device_type)
+def _warn_once(subject: str, message: str) -> None:
+    if subject not in _warned:
+        _warned.add(subject)
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-STORAGE = (torch.float32, torch.bfloat16, torch.float16)
+from ..backends import STORAGE_DTYPES
+
+STORAGE = STORAGE_DTYPES
 FLOAT32 = (torch.float32,)
 BOOL = (torch.bool,)
 INT64 = (torch.int64,)
