@@ -1,5 +1,5 @@
 # Each target does its own set-up: the virtual environment, the dependencies and the build.
-# ARGS="..." is passed on to the command that a target runs.
+# ARGS="..." is passed on by the targets that run one command, and by sanitize.
 
 PYTHON ?= python3
 VENV := .venv
@@ -43,7 +43,7 @@ figures: $(VENV)/.with-train ## Measure docs/benchmarks.md again, on an idle mac
 	$(BIN)/python benchmarks/report.py
 
 scaling: $(VENV)/.with-test ## Measure how the ops scale
-	$(BIN)/python benchmarks/scaling.py --json $(RESULTS)/scaling.json
+	$(BIN)/python benchmarks/scaling.py --json $(RESULTS)/scaling.json $(ARGS)
 
 test: $(VENV)/.with-test ## Run the tests
 	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive \

@@ -75,24 +75,29 @@ def other_rivals_table(warm: Run) -> str:
     return markdown(["Case", "Rival", "Its time, ms", "Gain"], rows, 2)
 
 
+def is_target(case: str, measure: str) -> bool:
+    """Whether the first table has this figure."""
+    return any((target.case, target.measure) == (case, measure) for target in TARGETS)
+
+
 def limits_table(warm: Run) -> str:
     rows = []
     for result in warm["results"]:
         for which, timed in result["passes"].items():
             times, arithmetic = timed["ms"], timed["flops"] / warm["matmul_gflops"] / 1e6
+            headline = is_target(result["name"], which)
             rows.append(
                 [
                     f"`{result['name']}`",
                     which,
-                    figure(times["tsfast"]),
-                    f"{gain(times):.2f}x",
+                    "above" if headline else f"{figure(times['tsfast'])} ({gain(times):.2f}x)",
                     figure(times["copy"]),
                     f"{timed['least_bytes'] / times['copy'] / 1e6:.0f}",
                     figure(arithmetic or None),
                     f"{times['tsfast'] / max(times['copy'], arithmetic):.1f}x",
                 ]
             )
-    header = "Case", "Pass", "tsfast, ms", "Gain", "Copy, ms", "Copy, GB/s", "Products, ms"
+    header = "Case", "Pass", "tsfast, ms (gain)", "Copy, ms", "Copy, GB/s", "Products, ms"
     table = markdown([*header, "Over the limit"], rows, 2)
     return f"{table}\n\nThe matrix product ran at {warm['matmul_gflops']:.0f} GFLOP/s."
 
@@ -104,7 +109,7 @@ def memory_table(warm: Run) -> str:
             *[figure(result["saved_bytes"][name] / 1e6) for name in ("tsfast", "eager", "compile")],
         ]
         for result in warm["results"]
-        if "saved_bytes" in result
+        if "saved_bytes" in result and not is_target(result["name"], SAVED)
     ]
     return markdown(["Case", "tsfast, MB", "Eager, MB", "Compiled, MB"], rows)
 

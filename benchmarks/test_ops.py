@@ -25,6 +25,7 @@ def checked_workload(name, compiled):
 
 @pytest.mark.parametrize(("name", "which", "contender"), TIMINGS)
 def test_time(benchmark, name, which, contender):
+    """Fails if the contenders' values disagree, which `prepare` checks before any timing."""
     workload = checked_workload(name, contender.endswith("compile"))
     benchmark.group = f"{name} {CASES[name].describe()}, {which}"
     benchmark.extra_info["threads"] = torch.get_num_threads()

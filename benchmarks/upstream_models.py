@@ -9,7 +9,6 @@ import copy
 import importlib.metadata
 import json
 import os
-import platform
 import statistics
 import sys
 import time
@@ -23,6 +22,7 @@ import torch
 from torch import Tensor, nn
 
 import tsfast
+from tsfast.bench.environment import environment
 
 BATCH, LOOKBACK, HORIZON, VARIABLES = 32, 336, 96, 7
 PATCH, STRIDE, DROPOUT = 16, 8, 0.2
@@ -170,13 +170,6 @@ def measure(case: Case, seconds: float) -> dict[str, Any]:
     return {"fused": layers, "inference": inference, "training": race(steps, 2 * seconds)}
 
 
-def processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.split(":", 1)[1].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor()
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--patchmixer", type=Path, help="a clone of Zeying-Gong/PatchMixer")
@@ -203,7 +196,7 @@ def main() -> None:
         )
     if options.output:
         report = {
-            "processor": processor(),
+            "processor": environment()["processor"],
             "threads": torch.get_num_threads(),
             "versions": {name: importlib.metadata.version(name) for name in PACKAGES},
             "input": [BATCH, LOOKBACK, VARIABLES],

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import platform
 import statistics
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -11,6 +10,7 @@ from typing import Any
 
 import torch
 
+from tsfast.bench.environment import environment
 from tsfast.training import TimeSeries, TrainConfig, TrainResult, train
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -46,15 +46,12 @@ def summarise(runs: Sequence[dict[str, float]]) -> dict[str, Any]:
 
 
 def write_result(folder: Path, name: str, config: TrainConfig, figures: dict[str, Any]) -> None:
-    machine = {"cpu": _cpu_name(), "threads": torch.get_num_threads(), "torch": torch.__version__}
+    machine = {
+        "cpu": environment()["processor"],
+        "threads": torch.get_num_threads(),
+        "torch": torch.__version__,
+    }
     folder.mkdir(parents=True, exist_ok=True)
     content = {**figures, "config": asdict(config), "machine": machine}
     (folder / f"{name}.json").write_text(json.dumps(content, indent=1) + "\n")
     print(f"\nwrote {folder / name}.json")
-
-
-def _cpu_name() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor()

@@ -1,4 +1,4 @@
-"""Faults that the fuzzer has found: float32 sums that drift over thousands of terms."""
+"""A float32 sum of thousands of like terms must not drift."""
 
 import dataclasses
 

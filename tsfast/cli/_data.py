@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from .reading import read_csv
-from .reading.dates import DATE_ORDERS
-from .reading.timeline import GAP_POLICIES
-from .series import TimeSeries
+from ..training.reading import read_csv
+from ..training.reading.dates import DATE_ORDERS
+from ..training.reading.timeline import GAP_POLICIES
+from ..training.series import TimeSeries
 
 _READING_OPTIONS: dict[str, dict[str, Any]] = {
     "date_column": {"metavar": "NAME", "help": "the column of dates; '' for none"},

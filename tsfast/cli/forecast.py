@@ -3,9 +3,9 @@
 import argparse
 
 from ..training import Forecast, Forecaster
-from ..training.command_line import add_data_arguments, check_distinct, plain_messages, read_data
 from ..training.files import check_writable
 from ..training.series import MissingColumnError, quote_names
+from ._data import add_data_arguments, check_distinct, plain_messages, read_data
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

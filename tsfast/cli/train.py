@@ -9,15 +9,15 @@ from dataclasses import fields
 from typing import Any
 
 from ..training import TrainConfig, train
-from ..training.command_line import (
+from ..training.config import CHOICES
+from ..training.data import NAMED_SPLITS
+from ._data import (
     add_data_arguments,
     check_distinct,
     flag,
     plain_messages,
     read_data,
 )
-from ..training.config import CHOICES
-from ..training.data import NAMED_SPLITS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
