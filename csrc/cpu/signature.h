@@ -47,7 +47,6 @@ class Signature {
   }
 
   bool add_tuple(pybind11::handle tuple) {
-    if (!PyTuple_Check(tuple.ptr())) return false;
     const Py_ssize_t count = PyTuple_GET_SIZE(tuple.ptr());
     bool added = put(kTuple, count);
     for (Py_ssize_t i = 0; added && i < count; ++i) added = add(PyTuple_GET_ITEM(tuple.ptr(), i));
@@ -62,7 +61,16 @@ class Signature {
     if (!holds(api.has_storage) || holds(api.is_neg) || holds(api.is_zerotensor)) return false;
     // A device's hash is its type and index, side by side.
     return put(kTensor, pybind11::hash(tensor.attr(api.device))) && add(tensor.attr(api.dtype)) &&
-           add_tuple(call_on(api.size, tensor)) && add_tuple(call_on(api.stride, tensor));
+           add_integers(call_on(api.size, tensor)) && add_integers(call_on(api.stride, tensor));
+  }
+
+  // Under torch.jit.trace, sizes are tensors, whose values would go unnoticed.
+  bool add_integers(pybind11::handle tuple) {
+    if (!PyTuple_Check(tuple.ptr())) return false;
+    for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(tuple.ptr()); ++i) {
+      if (!PyLong_CheckExact(PyTuple_GET_ITEM(tuple.ptr(), i))) return false;
+    }
+    return add_tuple(tuple);
   }
 
   template <typename T>

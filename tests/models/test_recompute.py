@@ -27,6 +27,16 @@ def build(recompute=True):
     return model, torch.randn(BATCH, LOOKBACK, VARIABLES, requires_grad=True)
 
 
+class Apply(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, tokens):
+        self.function(tokens)
+        return tokens
+
+
 def plainly(model, x):
     model(x).square().mean().backward()
 
@@ -58,23 +68,9 @@ def second_order(model, x):
     gradient.square().sum().backward()
 
 
-def with_a_frozen_embedding(model, x):
-    for name in ("W_P", "revin_layer"):
-        model.model[name].requires_grad_(False)
-    plainly(model, x.detach())
-
-
 @pytest.mark.parametrize(
     "train",
-    [
-        plainly,
-        twice,
-        checkpointed,
-        offloaded,
-        under_autocast,
-        second_order,
-        with_a_frozen_embedding,
-    ],
+    [plainly, twice, checkpointed, offloaded, under_autocast, second_order],
 )
 def test_the_gradients_are_the_same_bits(launches, train):
     gradients, embeddings = [], []
@@ -102,25 +98,40 @@ def test_the_tokens_are_freed_after_forward(launches, recompute):
     model, x = build(recompute)
     storages = []
 
-    def note(_, inputs):
-        assert inputs[0].untyped_storage().nbytes() == TOKEN_BYTES
-        storages.append(weakref.ref(inputs[0].untyped_storage()))
+    def note(tokens):
+        assert tokens.untyped_storage().nbytes() == TOKEN_BYTES
+        storages.append(weakref.ref(tokens.untyped_storage()))
 
-    model.model["head0"].register_forward_pre_hook(note)
+    model.model["head0"].insert(0, Apply(note))
     with without_the_cycle_collector():
         forecast = model(x)
         assert (storages[0]() is None) == recompute
     forecast.sum().backward()
 
 
-def test_tokens_that_were_changed_in_place_are_kept(launches):
+@pytest.mark.parametrize("by_a_hook", [False, True])
+def test_tokens_that_were_changed_in_place_are_kept(launches, by_a_hook):
     gradients = []
     for recompute in (False, True):
         model, x = build(recompute)
-        model.model["head0"].register_forward_pre_hook(lambda _, inputs: inputs[0].mul_(2))
+        head = model.model["head0"]
+        if by_a_hook:
+            head.register_forward_pre_hook(lambda _, inputs: inputs[0].data.mul_(2))
+        else:
+            head.insert(0, Apply(lambda tokens: tokens.mul_(2)))
         plainly(model, x)
-        gradients.append(model.model["head0"][1].weight.grad)
+        gradients.append(head[-2].weight.grad)
     assert torch.equal(*gradients)
+
+
+def test_a_frozen_embedding_leaves_its_input_free(launches):
+    model, x = build()
+    for name in ("W_P", "revin_layer"):
+        model.model[name].requires_grad_(False)
+    forecast = model(x.detach())
+    x.detach().zero_()
+    forecast.sum().backward()
+    assert launches["patch_embed_forward"] == 1
 
 
 @pytest.mark.parametrize("name", ["W_P.weight", "head0.1.weight"])

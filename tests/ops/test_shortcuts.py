@@ -141,6 +141,13 @@ def test_what_has_no_signature():
         assert backends.signature((value,)) is None
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
+def test_a_traced_tensor_has_no_signature():
+    found = []
+    torch.jit.trace(lambda t: (found.append(backends.signature((t,))), -t)[1], torch.ones(2))
+    assert found[0] is None
+
+
 def test_signatures_tell_values_apart():
     square = torch.ones(2, 2)
     values = [None, False, 0, 0.0, 1, True, "", "0", (), (0,), ((), 0), ((0,),), torch.float32]

@@ -82,12 +82,11 @@ class PatchMixer(nn.Module):
         return layers["head0"](tokens), layers["PatchMixer_blocks"](tokens)
 
     def _recomputes(self, x: Tensor) -> bool:
-        embed = self.model["W_P"]
         return (
             self.recompute_tokens
             and recompute.is_possible()
             and x.shape[0] * self._token_values_per_window >= _WORTH_RECOMPUTING
-            # A wrapper or a hook, as in sharded training, may take the weights away meanwhile.
-            and type(embed) is PatchEmbed
-            and not has_hooks(embed)
+            # A wrapper or a hook may edit the tokens unseen, or shard the weights before backward.
+            and type(self.model["W_P"]) is PatchEmbed
+            and not any(map(has_hooks, self.model.modules()))
         )

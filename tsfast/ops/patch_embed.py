@@ -145,7 +145,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
     if ctx.normalize:
         detach_statistics(ctx, inputs[0], *outputs[1:])
     ctx.save_for_backward(*inputs[:8], *outputs[1:])
-    recompute.offer(outputs[0], patch_embed_forward, inputs[:8], (*inputs[8:], ctx.backend))
+    if any(ctx.needs_input_grad):  # Else the caller is free to overwrite x before backward.
+        recompute.offer(outputs[0], patch_embed_forward, inputs[:8], (*inputs[8:], ctx.backend))
 
 
 def _backward(ctx: Any, saved: Any, dtokens: Tensor | None, *dstats: Tensor | None) -> Tensors:

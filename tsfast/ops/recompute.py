@@ -105,5 +105,7 @@ def instead_of_saving() -> Iterator[None]:
 
 def offer(output: Tensor, op: Primitive, tensors: Tensors, settings: tuple[Any, ...]) -> None:
     """`output` is the first result of `op(*tensors, *settings)`, which repeats bit for bit."""
-    if _current.saver is not None and not is_observed():
+    if _current.saver is None or is_observed():
+        return
+    if not any(tensor is not None and tensor.is_inference() for tensor in tensors):
         _current.saver.offer(output, op, tensors, settings)
