@@ -80,6 +80,11 @@ def test_bad_arguments_still_raise(x):
         functional.revin_norm(x, eps=-1e-5)
     with pytest.raises(tsfast.BackendError):
         functional.revin_norm(x.to("meta"))
+
+
+def test_a_storage_that_has_shrunk(x, cpu):
+    if cpu.replayed:
+        cpu.skip("the check is in the bindings, which the server lacks")
     x.untyped_storage().resize_(8)
     with pytest.raises(ValueError, match="no memory"):
         functional.revin_norm(x)
