@@ -13,16 +13,19 @@ struct Fetcher {
   }
 };
 
-template <int kRows>
+// The widest block, in vectors. AVX-512 has twice as many registers.
+constexpr int kMostVectors = kLanes == 16 ? 4 : 2;
+
+template <int kRows, int kVectors>
 TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows start, float* out,
                                   int64_t out_pitch, Fetcher& fetcher) {
-  Vec low[kRows] = {}, high[kRows] = {};
+  Vec sums[kRows][kVectors] = {};
   const auto add_term = [&]() TSFAST_LAMBDA {
-    const Vec right_low = load(right.data), right_high = load(right.data + kLanes);
+    Vec rights[kVectors];
+    TSFAST_UNROLL for (int i = 0; i < kVectors; ++i) rights[i] = load(right.data + i * kLanes);
     TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
       const Vec factor = splat(left.data[row * left.row_stride]);
-      low[row] += factor * right_low;
-      high[row] += factor * right_high;
+      TSFAST_UNROLL for (int i = 0; i < kVectors; ++i) sums[row][i] += factor * rights[i];
     }
     left.data += left.column_stride;
     right.data += right.pitch;
@@ -30,19 +33,52 @@ TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows 
   for (int64_t pair = depth / 2; pair > 0; --pair) {
     fetcher.advance();
     add_term();
+    if (kVectors > 2) fetcher.advance();
     add_term();
   }
   if (depth % 2) add_term();
   // Added last, so that a large running total does not absorb the small terms one by one.
   if (start.data) {
     TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
-      low[row] += load(start.data + row * start.pitch);
-      high[row] += load(start.data + row * start.pitch + kLanes);
+      TSFAST_UNROLL for (int i = 0; i < kVectors; ++i) {
+        sums[row][i] += load(start.data + row * start.pitch + i * kLanes);
+      }
     }
   }
   TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
-    store(out + row * out_pitch, low[row]);
-    store(out + row * out_pitch + kLanes, high[row]);
+    TSFAST_UNROLL for (int i = 0; i < kVectors; ++i) {
+      store(out + row * out_pitch + i * kLanes, sums[row][i]);
+    }
+  }
+}
+
+// As many columns as whole blocks of kVectors cover, then the rest in narrower blocks.
+template <int kVectors>
+void multiply_columns(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns,
+                      Rows start, float* out, int64_t out_pitch, Fetcher fetcher) {
+  constexpr int kWidth = kVectors * kLanes, kMostRows = kVectors == 1 ? 9 : kBlockRows;
+  const int64_t covered = columns - columns % kWidth;
+  for (int64_t row = 0; covered > 0 && row < rows;) {
+    // Few rows cannot keep the multipliers busy, so the blocks share them evenly.
+    const int64_t remaining = rows - row;
+    const int64_t height = divide_up(remaining, divide_up(remaining, kMostRows));
+    const Scalars strip{left.data + row * left.row_stride, left.row_stride, left.column_stride};
+    with_constant<kMostRows>(height, [&](auto count) TSFAST_LAMBDA {
+      for (int64_t column = 0; column < covered; column += kWidth) {
+        const float* first = start.data ? start.data + row * start.pitch + column : nullptr;
+        multiply_block<count.value, kVectors>(strip, {right.data + column, right.pitch}, depth,
+                                              {first, start.pitch}, out + row * out_pitch + column,
+                                              out_pitch, fetcher);
+      }
+    });
+    row += height;
+  }
+  if constexpr (kVectors > 1) {
+    if (covered == columns) return;
+    right.data += covered;
+    if (start.data) start.data += covered;
+    multiply_columns<kVectors / 2>(left, right, rows, depth, columns - covered, start,
+                                   out + covered, out_pitch, fetcher);
   }
 }
 
@@ -78,28 +114,14 @@ void dot_strip(Rows left, Rows right, int64_t right_rows, int64_t length, float*
 
 void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
               float* out, int64_t out_pitch, Upcoming upcoming) {
-  const int64_t blocks = divide_up(rows, kBlockRows) * (columns / kBlockColumns);
+  const int64_t blocks = divide_up(rows, kBlockRows) * divide_up(columns, kBlockColumns);
   Fetcher fetcher{reinterpret_cast<uintptr_t>(out), 0};
   if (upcoming.data) {
     const int64_t step = divide_up(4 * upcoming.count, blocks * larger(1, depth / 2));
     fetcher = {reinterpret_cast<uintptr_t>(upcoming.data) + 4 * upcoming.offset,
                static_cast<uintptr_t>(smaller(step, 4 * kLine))};
   }
-  for (int64_t row = 0; row < rows;) {
-    // Fewer than four rows cannot keep the multipliers busy, so the last two blocks share evenly.
-    const int64_t remaining = rows - row;
-    const int64_t height = divide_up(remaining, divide_up(remaining, kBlockRows));
-    const Scalars strip{left.data + row * left.row_stride, left.row_stride, left.column_stride};
-    with_constant<kBlockRows>(height, [&](auto count) TSFAST_LAMBDA {
-      for (int64_t column = 0; column < columns; column += kBlockColumns) {
-        const float* first = start.data ? start.data + row * start.pitch + column : nullptr;
-        multiply_block<count.value>(strip, {right.data + column, right.pitch}, depth,
-                                    {first, start.pitch}, out + row * out_pitch + column, out_pitch,
-                                    fetcher);
-      }
-    });
-    row += height;
-  }
+  multiply_columns<kMostVectors>(left, right, rows, depth, columns, start, out, out_pitch, fetcher);
 }
 
 void add_dot_products(Rows left, int64_t left_rows, Rows right, int64_t right_rows, int64_t length,

@@ -180,7 +180,7 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
                           double rate, Out dseries, Out dweight, Out dbias, Out dposition) {
   const Geometry g(x, weight, dtokens, stride, first);
   const Normalization norm{mask, center, stdev, norm_weight, norm_bias};
-  const int64_t patch_pitch = round_up(g.patch_len, kBlockColumns);
+  const int64_t patch_pitch = round_up(g.patch_len, kLanes);
   const Buffer<float> padded_weight(g.width * patch_pitch, kZeroed);
   read({weight, 0, g.width, g.patch_len, g.patch_len, 1}, padded_weight, patch_pitch);
   // Each chunk sums rows of tokens: dweight transposed, then dbias, then dposition.
