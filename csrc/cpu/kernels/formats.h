@@ -9,7 +9,9 @@ using Shorts = uint16_t __attribute__((vector_size(2 * kLanes)));
 using Bytes = uint8_t __attribute__((vector_size(kLanes)));
 
 TSFAST_INLINE Bits zero_extend(Shorts values) {
-#if TSFAST_NATIVE_AVX2
+#if TSFAST_NATIVE_AVX512
+  return (Bits)_mm512_maskz_cvtepu16_epi32(kAllLanes, (__m256i)values);
+#elif TSFAST_NATIVE_AVX2
   return (Bits)_mm256_cvtepu16_epi32((__m128i)values);
 #else
   return __builtin_convertvector(values, Bits);
@@ -18,7 +20,9 @@ TSFAST_INLINE Bits zero_extend(Shorts values) {
 
 // For values that fit.
 TSFAST_INLINE Shorts to_shorts(Bits values) {
-#if TSFAST_NATIVE_AVX2
+#if TSFAST_NATIVE_AVX512
+  return (Shorts)_mm512_maskz_cvtepi32_epi16(kAllLanes, (__m512i)values);
+#elif TSFAST_NATIVE_AVX2
   return (Shorts)_mm_packus_epi32(_mm256_castsi256_si128((__m256i)values),
                                   _mm256_extracti128_si256((__m256i)values, 1));
 #else
@@ -48,10 +52,10 @@ struct Float16 {
   using Stored = Shorts;
 #if TSFAST_NATIVE_AVX512
   static TSFAST_INLINE Vec widen(Shorts stored) {
-    return _mm512_maskz_cvtph_ps(0xFFFF, (__m256i)stored);
+    return _mm512_maskz_cvtph_ps(kAllLanes, (__m256i)stored);
   }
   static TSFAST_INLINE Shorts narrow(Vec value) {
-    return (Shorts)_mm512_maskz_cvtps_ph(0xFFFF, value, _MM_FROUND_TO_NEAREST_INT);
+    return (Shorts)_mm512_maskz_cvtps_ph(kAllLanes, value, _MM_FROUND_TO_NEAREST_INT);
   }
 #elif TSFAST_NATIVE_AVX2
   static TSFAST_INLINE Vec widen(Shorts stored) { return _mm256_cvtph_ps((__m128i)stored); }
@@ -86,7 +90,9 @@ struct Bool {
   using Element = uint8_t;
   using Stored = Bytes;
   static TSFAST_INLINE Vec widen(Bytes stored) {
-#if TSFAST_NATIVE_AVX2
+#if TSFAST_NATIVE_AVX512
+    const Ints values = (Ints)_mm512_maskz_cvtepu8_epi32(kAllLanes, (__m128i)stored);
+#elif TSFAST_NATIVE_AVX2
     const Ints values = (Ints)_mm256_cvtepu8_epi32(_mm_cvtsi64_si128((int64_t)stored));
 #else
     const Ints values = __builtin_convertvector(stored, Ints);

@@ -30,6 +30,8 @@ namespace tsfast::TSFAST_ISA {
 
 constexpr int kLanes = TSFAST_LANES;
 constexpr int kLine = 16;  // Floats in a cache line.
+// AVX-512's intrinsics take this mask because GCC 12 warns, wrongly, of the unmasked ones.
+constexpr uint16_t kAllLanes = 0xFFFF;
 
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 using Ints = int32_t __attribute__((vector_size(4 * kLanes)));  // A comparison gives 0 or -1.
@@ -99,18 +101,32 @@ TSFAST_INLINE void finish_streaming() {
 // Unlike a product with 0 or 1, this also clears a NaN.
 TSFAST_INLINE Vec only_where(Ints condition, Vec value) { return (Vec)(condition & (Ints)value); }
 
+// Adds 1 in the lanes where a < b.
+TSFAST_INLINE Ints count_less(Ints counts, Ints a, Ints b) {
+#if TSFAST_NATIVE_AVX512
+  const __mmask16 less = _mm512_cmplt_epi32_mask((__m512i)a, (__m512i)b);
+  return (Ints)_mm512_mask_add_epi32((__m512i)counts, less, (__m512i)counts, _mm512_set1_epi32(1));
+#else
+  return counts - (a < b);
+#endif
+}
+
 TSFAST_INLINE Vec abs(Vec value) { return (Vec)((Ints)value & 0x7FFFFFFF); }
 
 // Both keep a NaN.
 TSFAST_INLINE Vec at_most(Vec value, float limit) {
-#if TSFAST_NATIVE_AVX2
+#if TSFAST_NATIVE_AVX512
+  return _mm512_maskz_min_ps(kAllLanes, splat(limit), value);
+#elif TSFAST_NATIVE_AVX2
   return _mm256_min_ps(splat(limit), value);
 #else
   return value > limit ? splat(limit) : value;
 #endif
 }
 TSFAST_INLINE Vec at_least(Vec value, float limit) {
-#if TSFAST_NATIVE_AVX2
+#if TSFAST_NATIVE_AVX512
+  return _mm512_maskz_max_ps(kAllLanes, splat(limit), value);
+#elif TSFAST_NATIVE_AVX2
   return _mm256_max_ps(splat(limit), value);
 #else
   return value < limit ? splat(limit) : value;
@@ -118,7 +134,9 @@ TSFAST_INLINE Vec at_least(Vec value, float limit) {
 }
 
 TSFAST_INLINE Vec sqrt(Vec value) {
-#if TSFAST_NATIVE_AVX2
+#if TSFAST_NATIVE_AVX512
+  return _mm512_maskz_sqrt_ps(kAllLanes, value);
+#elif TSFAST_NATIVE_AVX2
   return _mm256_sqrt_ps(value);
 #else
   TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
