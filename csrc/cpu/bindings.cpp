@@ -37,4 +37,6 @@ PYBIND11_MODULE(_cpu, module) {
   });
   module.def("signature", tsfast::Signature::of);
   module.def("poison_workspaces", tsfast::poison_workspaces);
+  module.def("streaming_pays", tsfast::streaming_pays);
+  module.def("set_streaming_pays", tsfast::set_streaming_pays);
 }

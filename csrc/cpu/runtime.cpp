@@ -15,6 +15,18 @@ namespace {
 std::atomic<ParallelFor> torch_parallel_for{nullptr};
 std::atomic<bool> poisoning{false};
 
+bool is_amd() {
+#ifdef __x86_64__
+  __builtin_cpu_init();
+  return __builtin_cpu_is("amd");
+#else
+  return false;
+#endif
+}
+
+// Streaming stores speed RevIN up on an EPYC, and slow it by a tenth on a Xeon.
+std::atomic<bool> streaming{is_amd()};
+
 // An exception must not unwind through torch's C interface.
 struct GuardedCall {
   RangeFunction function;
@@ -58,6 +70,10 @@ void* allocate(int64_t count, size_t element_size, bool zeroed) {
 void release(void* memory) { std::free(memory); }
 
 void poison_workspaces(bool enabled) { poisoning = enabled; }
+
+bool streaming_pays() { return streaming; }
+
+void set_streaming_pays(bool pays) { streaming = pays; }
 
 void prefer_huge_pages([[maybe_unused]] const Tensor& dense_output) {
 #ifdef MADV_HUGEPAGE

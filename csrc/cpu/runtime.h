@@ -24,6 +24,10 @@ void release(void* memory);
 // For tests: memory that is not zeroed starts as NaN.
 void poison_workspaces(bool enabled);
 
+// Whether large outputs should bypass the cache. Tests set it, to cover both ways on any CPU.
+bool streaming_pays();
+void set_streaming_pays(bool pays);
+
 // Faulting in a large fresh output 4 KB at a time costs several times as much as filling it.
 void prefer_huge_pages(const Tensor& dense_output);
 

@@ -5,6 +5,7 @@ import pytest
 from tests.harness.cases import Denorm, Norm
 from tests.harness.compare import check
 from tests.harness.inputs import MASKS
+from tsfast.backends.cpu import extension
 
 SHAPE = 3, 19, 7
 
@@ -49,6 +50,15 @@ def test_long_and_wide_series(backend, shape):
     check(Norm(shape, mask="sparse", subtract_last=True, detach_stats=False), backend)
 
 
+@pytest.fixture
+def streaming_on_any_processor():
+    before = extension.streaming_pays()
+    extension.set_streaming_pays(True)
+    yield
+    extension.set_streaming_pays(before)
+
+
+@pytest.mark.usefixtures("streaming_on_any_processor")
 @pytest.mark.parametrize(
     ("shape", "layout"),
     [((901, 333, 7), "contiguous"), ((21, 313, 321), "contiguous"), ((901, 333, 7), "transposed")],

@@ -32,7 +32,7 @@ struct Panels {
   // Whether to stream this output: if it is too large to be in cache when it is next read.
   bool streams(const Tensor& output) const {
     constexpr int64_t kLargeOutput = 2 << 20, kManyLines = 16 * kLine;
-    return output && count * size >= kLargeOutput && size >= kManyLines &&
+    return streaming_pays() && output && count * size >= kLargeOutput && size >= kManyLines &&
            of(output, 0).in_place(variables);
   }
 
