@@ -33,6 +33,14 @@ def test_greatest_error(fused):
     assert derivative_error <= 3 * EPS
 
 
+def test_error_near_the_minimum(cpu):
+    """The GELU is flat there, so a batch norm after it magnifies its error most."""
+    points = torch.linspace(-1, -0.5, 2**16)
+    error = gelu_and_derivative(points)[0] - F.gelu(points.double())
+    print(f" root mean square: {error.square().mean().sqrt():.2e}")
+    assert error.square().mean().sqrt() <= EPS / 8  # One ulp of the minimum.
+
+
 def test_nan_is_not_swallowed(backend):
     value, derivative = gelu_and_derivative(torch.tensor([torch.nan], device=backend.device))
     assert value.isnan().all()
