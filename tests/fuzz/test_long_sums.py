@@ -7,10 +7,11 @@ import torch
 
 from tests.harness.cases import Embed
 from tests.harness.compare import check
-from tests.harness.loss_cases import Moments
+from tests.harness.loss_cases import Moments, Mse
 
 EQUAL_GRADIENTS = Embed((1904, 6, 1), gradient_layout="scalar", width=2, has_position=True)
 HIGH_RESIDUALS = Moments((1250, 4, 8), values="level", target_dtype=torch.bfloat16, spare_steps=5)
+EQUAL_RESIDUALS = Mse((1, 37, 14), layout="scalar", other_layout="scalar", mask=None)
 
 
 @pytest.mark.parametrize(
@@ -30,3 +31,8 @@ HIGH_RESIDUALS = Moments((1250, 4, 8), values="level", target_dtype=torch.bfloat
 )
 def test_a_long_sum_does_not_drift(cpu, case):
     check(case, cpu, strict=True)
+
+
+def test_a_loss_over_equal_residuals_does_not_drift(cpu):
+    for seed in range(100):
+        check(dataclasses.replace(EQUAL_RESIDUALS, seed=seed), cpu, strict=True)

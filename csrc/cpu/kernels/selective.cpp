@@ -78,16 +78,22 @@ class SquaredErrors {
   // Adds the residuals where keep(place, residual) holds.
   template <typename Keep>
   TSFAST_INLINE void add(int64_t chunk, Residuals residuals, int64_t size, Keep keep) const {
-    constexpr int64_t kRun = 64 * kLanes;  // Short enough to add up in float32.
-    for (int64_t first = 0; first < size; first += kRun) {
+    // Equal terms all round the same way, so no float32 sum takes more than eight.
+    constexpr int64_t kRun = 8 * kLanes, kBlock = 8 * kRun;
+    for (int64_t block = 0; block < size; block += kBlock) {
+      const int64_t end = smaller(size, block + kBlock);
       Vec squares{}, count{};
-      for_each_vector(smaller(kRun, size - first), [&](auto local) TSFAST_LAMBDA {
-        const auto at = local + first;
-        const Vec residual = residuals.get(at);
-        const Ints kept = keep(at, residual);
-        squares += only_where(kept, residual * residual);
-        count += only_where(kept, splat(1));
-      });
+      for (int64_t first = block; first < end; first += kRun) {
+        Vec run{};
+        for_each_vector(smaller(kRun, end - first), [&](auto local) TSFAST_LAMBDA {
+          const auto at = local + first;
+          const Vec residual = residuals.get(at);
+          const Ints kept = keep(at, residual);
+          run += only_where(kept, residual * residual);
+          count += only_where(kept, splat(1));
+        });
+        squares += run;
+      }
       sums_.of(chunk)[0] += sum(squares);
       sums_.of(chunk)[1] += sum(count);
     }
