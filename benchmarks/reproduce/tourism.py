@@ -4,7 +4,7 @@
     python benchmarks/reproduce/tourism.py            # train what is missing, then report
     python benchmarks/reproduce/tourism.py --report   # only report what has been trained
 
-The 36 ensemble members take hours of one core. Each one's forecast is cached, so a run
+The 36 ensemble members take over an hour of one core. Each one's forecast is cached, so a run
 resumes where it stopped and several processes share the work. Empty the cache after changing the
 model or the protocol.
 """
