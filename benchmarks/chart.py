@@ -1,5 +1,6 @@
 """Draws the speed-ups as one bar chart."""
 
+import textwrap
 from pathlib import Path
 
 import matplotlib
@@ -26,7 +27,7 @@ def draw(results: dict[str, Result], caption: str, path: Path) -> None:
     axes.margins(x=0.08, y=0.02)
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
-    axes.set_xlabel(f"times faster (dotted: equal speed)\n{caption}", fontsize=9)
+    axes.set_xlabel(f"times faster (dotted: equal speed)\n{textwrap.fill(caption, 70)}", fontsize=9)
     figure.suptitle("tsfast on the CPU: forward and backward, unless marked inference")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     # Without the date and with fixed ids, the same results give the same file.
