@@ -24,7 +24,7 @@ void release(void* memory);
 // For tests: memory that is not zeroed starts as NaN.
 void poison_workspaces(bool enabled);
 
-// Whether large outputs should bypass the cache. Tests set it, to cover both ways on any CPU.
+// Whether large outputs should bypass the cache. A test turns it on, whatever the vendor.
 bool streaming_pays();
 void set_streaming_pays(bool pays);
 

@@ -15,8 +15,8 @@ TSFAST_INLINE Pack polynomial(const Pack& x, float highest, float next, Rest... 
   return value;
 }
 
-// 2**x / 2 for x from -126 to 0. The lower end gives exactly 0. A degree less would double the
-// error near the GELU's minimum, where it is flat and a batch norm magnifies every bit.
+// 2**x / 2 for x from -126 to 0. The lower end gives exactly 0. A degree less would add half to
+// the error near the GELU's minimum, where it is flat and a batch norm magnifies every bit.
 TSFAST_INLINE Pack half_exp2(const Pack& x) {
   constexpr float kRounder = 0x1.8p23f + 126;  // Leaves the biased exponent in the low bits.
   const Pack rounded = x + kRounder;

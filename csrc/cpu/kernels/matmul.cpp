@@ -33,7 +33,7 @@ TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows 
   for (int64_t pair = depth / 2; pair > 0; --pair) {
     fetcher.advance();
     add_term();
-    if (kVectors > 2) fetcher.advance();
+    if (kVectors > 2) fetcher.advance();  // `multiply` paces it for blocks of two vectors.
     add_term();
   }
   if (depth % 2) add_term();
@@ -56,6 +56,7 @@ TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows 
 template <int kVectors>
 void multiply_columns(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns,
                       Rows start, float* out, int64_t out_pitch, Fetcher fetcher) {
+  // One vector a row needs more rows to hide the multipliers' latency.
   constexpr int kWidth = kVectors * kLanes, kMostRows = kVectors == 1 ? 9 : kBlockRows;
   const int64_t covered = columns - columns % kWidth;
   for (int64_t row = 0; covered > 0 && row < rows;) {

@@ -46,8 +46,9 @@ class QuantileFinder {
     Ints counts[4] = {};
     int64_t step = 0;
     for (; step + 4 <= length_; step += 4) {
-      TSFAST_UNROLL for (int i = 0; i < 4; ++i) counts[i] =
-          count_less(counts[i], keys[step + i], candidate);
+      TSFAST_UNROLL for (int i = 0; i < 4; ++i) {
+        counts[i] = count_less(counts[i], keys[step + i], candidate);
+      }
     }
     for (; step < length_; ++step) counts[0] = count_less(counts[0], keys[step], candidate);
     return counts[0] + counts[1] + counts[2] + counts[3];
