@@ -1,5 +1,5 @@
 // log2(2 q) and R are smooth. Their polynomials are minimax fits on [0, 7], weighted by the error
-// that they cause in the result: 1.5e-8 and 5.8e-8 before rounding.
+// that they cause in the result: 1.5e-8 and 3.8e-9 before rounding.
 //
 // Each polynomial has a loop of its own. In one loop they form a chain of dependent operations
 // too long for the processor to overlap with the next, and that is a third slower.
@@ -48,10 +48,11 @@ void Gelu::evaluate(const float* x, int64_t count) {
 
 void Gelu::differentiate() {
   for (int64_t j = 0; j < count_; j += kPackLanes) {
-    const Pack on_the_left = polynomial(magnitude(x_ + j), -1.12883363e-05f, 0.000144193487f,
-                                        -0.000580624037f, -0.000873784767f, 0.0200179517f,
-                                        -0.109404147f, -0.636537015f, -0.797890246f, 1.f) *
-                             load_pack(tails_ + j);
+    const Pack on_the_left =
+        polynomial(magnitude(x_ + j), -1.5194471e-06f, 2.50400408e-05f, -0.000182114512f,
+                   0.000771912688f, -0.0019347386f, 0.000878855411f, 0.018683821f, -0.108844705f,
+                   -0.636649013f, -0.797882736f, 1.f) *
+        load_pack(tails_ + j);
     store(derivatives_ + j,
           map([](Vec x, Vec d) TSFAST_LAMBDA { return (Ints)x < 0 ? d : 1.f - d; },
               load_pack(x_ + j), on_the_left));
