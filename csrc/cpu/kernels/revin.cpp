@@ -33,6 +33,10 @@ TSFAST_INLINE Vec get_or(In tensor, int64_t first, Place at, float otherwise) {
   return tensor ? at.get(tensor.as() + first) : splat(otherwise);
 }
 
+// A center's leading 12 bits. Where the values have few bits, as integers and half dtypes do, its
+// lower ones would round the same way in every deviation and every sum, and bias the mean.
+TSFAST_INLINE Vec shortened(Vec center) { return (Vec)((Bits)center & 0xFFFFF000); }
+
 // One thread's panel arithmetic. The callers set center, scale and shift with `spread`.
 struct Workspace {
   const Panels& panels;
@@ -74,11 +78,11 @@ struct Workspace {
 
   void guess_center(const float* values, NoMask) {
     const float steps = one.sample(values);
-    spread(panels, center, [&](auto at) { return one.get(0, at) / steps; });
+    spread(panels, center, [&](auto at) { return shortened(one.get(0, at) / steps); });
   }
   void guess_center(const float* values, Mask valid) {
     total(values, valid);
-    spread(panels, center, [&](auto at) { return one.get(0, at) / at.get(count); });
+    spread(panels, center, [&](auto at) { return shortened(one.get(0, at) / at.get(count)); });
   }
 
   // The statistics, from the deviations about `center`. Returns whether that was within one
