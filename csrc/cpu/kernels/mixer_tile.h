@@ -6,7 +6,7 @@
 // The zeros are the convolution's padding. What is computed in their columns is discarded.
 #pragma once
 
-#include "cpu/kernels/gelu.h"
+#include "cpu/kernels/pack.h"
 #include "cpu/kernels/region.h"
 
 namespace tsfast::TSFAST_ISA {
@@ -132,81 +132,6 @@ class Tile {
   const Tiling& tiling_;
   Buffer<float> inside_;
   int64_t first_ = 0, count_ = 0, columns_ = 0;
-};
-
-// out[j] = start(j) + the sum of weights[tap] * in[j + tap * step], over a row.
-template <typename Start>
-TSFAST_INLINE void convolve(const Tile& tile, const float* weights, int64_t taps, const float* in,
-                            int64_t step, float* out, Start start) {
-  tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-    Pack total = splat_pack(0);
-    _Pragma("GCC unroll 4") for (int64_t tap = 0; tap < taps; ++tap) {
-      total = load_pack(in + j + tap * step) * weights[tap] + total;
-    }
-    store(out + j, total + start(j));
-  });
-}
-
-// One thread's way from a channel of x to gelu(depthwise(x)).
-class DepthwiseBranch {
- public:
-  DepthwiseBranch(const Tiling& tiling, const Tensor& x, const Tensor& weight, const Tensor& bias)
-      : gelu(tiling.pitch),
-        tiling_(tiling),
-        x_(x),
-        weight_(weight),
-        bias_(bias),
-        rows_(tiling, 2) {}
-
-  void evaluate(const Tile& tile, int64_t channel) {
-    tile.get(x_, channel, rows_[0]);
-    tile.prefetch(x_, channel);
-    convolve(tile, weights(channel), tiling_.taps, input() - tiling_.left, 1, rows_[1],
-             [bias = bias_.as()[channel]](int64_t) TSFAST_LAMBDA { return bias; });
-    gelu.evaluate(rows_[1], tile.columns());
-  }
-
-  // The channel of x, with its margins.
-  const float* input() const { return rows_[0]; }
-
-  // dx += what `grads`, at the convolution's output and with margins, passes back to it.
-  void add_input_gradient(const Tile& tile, int64_t channel, const float* grads, float* dx) const {
-    convolve(tile, weights(channel), tiling_.taps, grads + tiling_.left, -1, dx,
-             [&](int64_t j) TSFAST_LAMBDA { return load_pack(dx + j); });
-  }
-
-  Gelu gelu;
-
- private:
-  const float* weights(int64_t channel) const { return weight_.as() + channel * tiling_.taps; }
-
-  const Tiling& tiling_;
-  const Tensor &x_, &weight_, &bias_;
-  TileRows rows_;
-};
-
-// One channel of a batch norm. The mean is subtracted first, and never folded into the shift: it
-// may be far larger than the spread.
-struct ChannelNorm {
-  float mean, inverse_stdev, gamma, beta;
-};
-
-class Norms {
- public:
-  // `stats` is [2, channels]. A `beta` that is None counts as 0.
-  Norms(const Tensor& stats, const Tensor& gamma, const Tensor& beta, double eps)
-      : norms_(stats.size[1]) {
-    const int64_t channels = stats.size[1];
-    for (int64_t c = 0; c < channels; ++c) {
-      const float inverse_stdev = 1 / __builtin_sqrt(stats.as()[channels + c] + eps);
-      norms_[c] = {stats.as()[c], inverse_stdev, gamma.as()[c], beta ? beta.as()[c] : 0};
-    }
-  }
-
-  ChannelNorm operator[](int64_t channel) const { return norms_[channel]; }
-
- private:
-  Buffer<ChannelNorm> norms_;
 };
 
 }  // namespace tsfast::TSFAST_ISA

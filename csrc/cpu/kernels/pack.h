@@ -38,6 +38,10 @@ TSFAST_INLINE Pack operator*(const Pack& left, const Other& right) {
   return map([](Vec a, Vec b) TSFAST_LAMBDA { return a * b; }, left, right);
 }
 
+TSFAST_INLINE Pack multiply_add(const Pack& a, float b, float c) {
+  return map([=](Vec part) TSFAST_LAMBDA { return multiply_add(part, b, c); }, a);
+}
+
 TSFAST_INLINE Pack splat_pack(float value) {
   return map([](Vec same) TSFAST_LAMBDA { return same; }, value);
 }

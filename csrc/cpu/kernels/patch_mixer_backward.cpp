@@ -4,72 +4,92 @@
 //   3. the depthwise gradients, and dx.
 #include "common/primitives.h"
 #include "cpu/kernels/matmul.h"
-#include "cpu/kernels/mixer_tile.h"
+#include "cpu/kernels/mixer_depthwise.h"
+#include "cpu/kernels/mixer_norms.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
 
-TSFAST_INLINE Pack standardized(const Gelu& gelu, int64_t j, ChannelNorm norm) {
-  return (gelu.value(j) - norm.mean) * norm.inverse_stdev;
+template <typename Activated>
+TSFAST_INLINE Pack standardized(const Activated& gelu, int64_t j, ChannelNorm norm) {
+  return (gelu.value(j) - static_cast<float>(norm.mean)) * norm.inverse_stdev;
 }
 
-// A norm's two sums: for each channel, dbeta = sum(grad) and dgamma = sum(grad * standardized).
-class NormSums {
+// The way back through norm(gelu(.)). It needs each channel's sums over the batch first:
+// dbeta = sum(grad) and dgamma = sum(grad * standardized).
+class NormGradient {
  public:
-  NormSums(const Split& split, int64_t channels)
-      : channels_(channels), sums_(split, 2 * channels) {}
+  NormGradient(const Split& split, const Norms& norms, bool from_batch, double count)
+      : norms_(norms), from_batch_(from_batch), count_(count), partials_(split, norms.channels()) {}
 
   template <typename Standardized>
   TSFAST_INLINE void add_row(const Tile& tile, int64_t chunk, int64_t channel, const float* grads,
                              Standardized standardized) const {
-    Vec plain{}, weighted{};
+    Vec plain{}, weighted{}, values{};
     tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-      const Pack factor = standardized(j), grad = tile.masked(j, load_pack(grads + j));
+      const Pack value = tile.masked(j, standardized(j));
+      const Pack grad = tile.masked(j, load_pack(grads + j));
       plain += fold(grad);
-      weighted += fold(tile.masked(j, grad * factor));
+      weighted += fold(grad * value);
+      values += fold(value);
     });
-    sums_.of(chunk)[channel] += sum(plain);
-    sums_.of(chunk)[channels_ + channel] += sum(weighted);
+    partials_.of(chunk)[channel] += {sum(plain), sum(weighted), sum(values)};
   }
 
-  void write(Out dgamma, Out dbeta) const {
-    const double* total = sums_.total();
-    for (int64_t c = 0; c < channels_; ++c) {
-      dbeta.as()[c] = total[c];
-      dgamma.as()[c] = total[channels_ + c];
+  void finish_sums(Out dgamma, Out dbeta) {
+    sums_ = partials_.total();
+    for (int64_t c = 0; c < norms_.channels(); ++c) {
+      dbeta.as()[c] = sums_[c].grads;
+      dgamma.as()[c] = centered_products(c);
     }
   }
 
- private:
-  int64_t channels_;
-  Partials<double> sums_;
-};
-
-// The way back through norm(gelu(.)), once the norm's sums are known.
-struct Activation {
-  const Norms& norms;
-  In dgamma, dbeta;
-  bool from_batch;
-  double count;
+  // The mean of a channel's standardized values: 0, but for the rounding of the saved statistics.
+  double offset(int64_t channel) const { return from_batch_ ? sums_[channel].values / count_ : 0; }
 
   // Writes the gradient at the input of the GELU, 0 between the samples, and returns its sum.
-  float gradient(const Tile& tile, int64_t channel, Gelu& gelu, const float* grads,
-                 float* out) const {
+  template <typename Activated>
+  float pass_back(const Tile& tile, int64_t channel, Activated& gelu, const float* grads,
+                  float* out) const {
     gelu.differentiate();
-    const ChannelNorm norm = norms[channel];
-    const float scale = norm.gamma * norm.inverse_stdev, mean_grad = dbeta.as()[channel] / count;
-    const float slope = dgamma.as()[channel] / count * norm.inverse_stdev;
-    const bool through_statistics = from_batch;
+    const ChannelNorm norm = norms_[channel];
+    const double tilt = centered_products(channel) / count_;
+    const float mean_grad = sums_[channel].grads / count_ - offset(channel) * tilt;
+    const float mean = norm.mean, scale = norm.inverse_stdev * norm.gamma;
+    const float slope = tilt * norm.inverse_stdev;
+    const bool through_statistics = from_batch_;
     Vec total{};
     tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
       Pack grad = load_pack(grads + j);
-      if (through_statistics) grad = grad - mean_grad - (gelu.value(j) - norm.mean) * slope;
+      if (through_statistics) grad = grad - mean_grad - (gelu.value(j) - mean) * slope;
       grad = tile.masked(j, grad * scale * gelu.derivative(j));
       store(out + j, grad);
       total += fold(grad);
     });
     return sum(total);
   }
+
+ private:
+  struct Sums {
+    double grads, products, values;
+
+    void operator+=(const Sums& other) {
+      grads += other.grads;
+      products += other.products;
+      values += other.values;
+    }
+  };
+
+  double centered_products(int64_t channel) const {
+    const Sums& sums = sums_[channel];
+    return from_batch_ ? sums.products - offset(channel) * sums.grads : sums.products;
+  }
+
+  const Norms& norms_;
+  bool from_batch_;
+  double count_;
+  Partials<Sums> partials_;
+  const Sums* sums_ = nullptr;
 };
 
 // A convolution's gradients, summed over the batch.
@@ -102,10 +122,13 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
   const int64_t dim = x.size[1], out = z.size[1], pitch = tiling.pitch, taps = tiling.taps;
   const double count = static_cast<double>(tiling.samples) * tiling.width;
   const Split split(tiling.tiles, 8 * (dim + out) * pitch, out * dim);
-  const Norms norms1(stats1, gamma1, beta1, eps1), norms2(stats2, gamma2, Tensor{}, eps2);
+  Norms norms1(stats1, gamma1, beta1, eps1), norms2(stats2, gamma2, Tensor{}, eps2);
+  norms1.read();
+  norms2.read();
+  if (from_batch1) norms1.choose_levels();
+  NormGradient back1(split, norms1, from_batch1, count), back2(split, norms2, from_batch2, count);
   prefer_huge_pages(dx);
 
-  const NormSums sums2(split, out);
   parallel(split, [&](Share share) {
     Tile tile(tiling);
     Gelu gelu(pitch);
@@ -117,16 +140,14 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
         tile.prefetch(z, c);
         gelu.evaluate(tile.view(z, c, input[0]), tile.columns());
         tile.prefetch(dy, c);
-        sums2.add_row(tile, chunk, c, tile.view(dy, c, grads[0]),
+        back2.add_row(tile, chunk, c, tile.view(dy, c, grads[0]),
                       [&](int64_t j) TSFAST_LAMBDA { return standardized(gelu, j, norm); });
       }
     });
   });
-  sums2.write(dgamma2, dbeta2);
+  back2.finish_sums(dgamma2, dbeta2);
 
-  const Activation second{norms2, dgamma2, dbeta2, from_batch2, count};
   const ConvolutionSums pointwise_sums(split, out, dim);
-  const NormSums sums1(split, dim);
   const Buffer<float> transposed(dim * out);
   read({pointwise_weight, 0, dim, 1, out, dim}, transposed, out);
   parallel(split, [&](Share share) {
@@ -142,14 +163,14 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
         gelu.evaluate(tile.view(z, c, input[0]), tile.columns());
         tile.prefetch(dy, c);
         pointwise_sums.biases.of(chunk)[c] +=
-            second.gradient(tile, c, gelu, tile.view(dy, c, grads[0]), dz[c]);
+            back2.pass_back(tile, c, gelu, tile.view(dy, c, grads[0]), dz[c]);
       }
       for (int64_t c = 0; c < dim; ++c) {
         const ChannelNorm norm = norms1[c];
         float *standard_row = standard[c], *h_row = h[c];
-        branch.evaluate(tile, c);
+        branch.evaluate(tile, c, norm.level);
         tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-          const Pack value = standardized(branch.gelu, j, norm);
+          const Pack value = standardized(branch, j, norm);
           const Pack normalized = value * norm.gamma + norm.beta;
           store(standard_row + j, value);
           store(h_row + j, tile.masked(j, load_pack(branch.input() + j) + normalized));
@@ -165,16 +186,22 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
           const float* standard_row = standard[c];
           tile.put_and_round(dx, c, dh[c - first]);
           tile.prefetch(dx, c);
-          sums1.add_row(tile, chunk, c, dh[c - first],
+          back1.add_row(tile, chunk, c, dh[c - first],
                         [&](int64_t j) TSFAST_LAMBDA { return load_pack(standard_row + j); });
         }
       }
     });
   });
   pointwise_sums.write(dpointwise_weight, dpointwise_bias);
-  sums1.write(dgamma1, dbeta1);
+  back1.finish_sums(dgamma1, dbeta1);
+  // Each channel of the recomputed h was too high by a constant that is known only now.
+  for (int64_t c = 0; from_batch1 && c < dim; ++c) {
+    const float excess = back1.offset(c) * norms1[c].gamma;
+    for (int64_t row = 0; row < out; ++row) {
+      dpointwise_weight.as()[row * dim + c] -= excess * dpointwise_bias.as()[row];
+    }
+  }
 
-  const Activation first{norms1, dgamma1, dbeta1, from_batch1, count};
   const ConvolutionSums depthwise_sums(split, dim, taps);
   parallel(split, [&](Share share) {
     Tile tile(tiling);
@@ -183,10 +210,10 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
     share.for_each([&](int64_t index, int64_t chunk) {
       tile.move_to(index);
       for (int64_t c = 0; c < dim; ++c) {
-        branch.evaluate(tile, c);
+        branch.evaluate(tile, c, norms1[c].level);
         tile.prefetch(dx, c);
         float *dh = tile.view(dx, c, grads[0]), *du = inner_grads[0];
-        depthwise_sums.biases.of(chunk)[c] += first.gradient(tile, c, branch.gelu, dh, du);
+        depthwise_sums.biases.of(chunk)[c] += back1.pass_back(tile, c, branch, dh, du);
         add_dot_products({du, 0}, 1, {branch.input() - tiling.left, 1}, taps, tile.columns(),
                          depthwise_sums.weights.of(chunk) + c * taps);
         branch.add_input_gradient(tile, c, du, dh);

@@ -1,12 +1,13 @@
 // The mixer's forward pass. Each norm that uses the batch's statistics costs one more pass:
-//   1. the statistics of gelu(depthwise(x));
+//   1. the statistics of gelu(depthwise(x)), and again for any channel that needs a level;
 //   2. h, again; z = pointwise(h), stored; the statistics of gelu(z);
 //   3. y = norm2(gelu(z)).
 // Where a tile's rows lie whole in float32 outputs, passes 1 and 2 park their GELUs in z and y,
 // which are unused until the next pass. Elsewhere that pass computes them again.
 #include "common/primitives.h"
 #include "cpu/kernels/matmul.h"
-#include "cpu/kernels/mixer_tile.h"
+#include "cpu/kernels/mixer_depthwise.h"
+#include "cpu/kernels/mixer_norms.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
@@ -21,10 +22,13 @@ struct Moments {
     mean += shift * share;
     count += other.count;
   }
+
+  double variance() const { return squares < 0 ? 0 : squares / count; }
 };
 
 // The moments of a row's GELU, whose values it leaves in `scratch`.
-Moments moments_of(const Tile& tile, const Gelu& gelu, float* scratch) {
+template <typename Activated>
+Moments moments_of(const Tile& tile, const Activated& gelu, float* scratch) {
   Vec total{};
   tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
     const Pack value = tile.masked(j, gelu.value(j));
@@ -32,7 +36,8 @@ Moments moments_of(const Tile& tile, const Gelu& gelu, float* scratch) {
     total += fold(value);
   });
   const double count = tile.elements();
-  const float rough_mean = sum(total) / count;
+  const double plain_mean = sum(total) / count;
+  const float rough_mean = plain_mean;
   Pack deviations = splat_pack(0), squares = splat_pack(0);
   tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
     const Pack deviation = tile.masked(j, load_pack(scratch + j) - rough_mean);
@@ -40,16 +45,10 @@ Moments moments_of(const Tile& tile, const Gelu& gelu, float* scratch) {
     squares = deviation * deviation + squares;
   });
   const double correction = sum(fold(deviations)) / count;
-  return {count, rough_mean + correction, sum(fold(squares)) - count * correction * correction};
-}
-
-void write_statistics(const Partials<Moments>& partials, Out stats) {
-  const Moments* total = partials.total();
-  const int64_t channels = stats.size[1];
-  for (int64_t c = 0; c < channels; ++c) {
-    stats.as()[c] = total[c].mean;
-    stats.as()[channels + c] = total[c].squares < 0 ? 0 : total[c].squares / total[c].count;
-  }
+  const double spread = sum(fold(squares)) - count * correction * correction;
+  // Taken from larger values, a small mean loses the same low bits each time, and they add up.
+  const bool small = count * plain_mean * plain_mean < spread;
+  return {count, small ? plain_mean : rough_mean + correction, spread};
 }
 
 // Stands in for the Gelu that left these values.
@@ -60,23 +59,22 @@ struct Parked {
 
 // h = x + norm(gelu), over a row.
 template <typename Activated>
-void add_normalized(const Tile& tile, const float* x, const Activated& gelu, ChannelNorm norm,
+void add_normalized(const Tile& tile, const float* x, const Activated& gelu, Affine norm,
                     float* h) {
-  const float scale = norm.inverse_stdev * norm.gamma;
   tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-    store(h + j, load_pack(x + j) + ((gelu.value(j) - norm.mean) * scale + norm.beta));
+    store(h + j,
+          load_pack(x + j) + multiply_add(gelu.value(j) - norm.center, norm.scale, norm.shift));
   });
 }
 
 // Sets a channel of y to norm(gelu). `scratch` is one row.
 template <typename Activated>
-void put_normalized(const Tile& tile, const Activated& gelu, ChannelNorm norm, Out y,
-                    int64_t channel, float* scratch) {
-  const float scale = norm.inverse_stdev * norm.gamma;
+void put_normalized(const Tile& tile, const Activated& gelu, Affine norm, Out y, int64_t channel,
+                    float* scratch) {
   float* row = tile.place(y, channel, scratch);
   tile.prefetch(y, channel);
   tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-    store(row + j, (gelu.value(j) - norm.mean) * scale + norm.beta);
+    store(row + j, (gelu.value(j) - norm.center) * norm.scale + norm.shift);
   });
   tile.put(y, channel, row);
 }
@@ -96,7 +94,10 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
     return batch1 && channel < out ? tile.place(z, channel, nullptr) : nullptr;
   };
 
-  if (batch1) {
+  Norms norms1(batch1 ? batch1 : frozen1, gamma1, beta1, eps1);
+  Norms norms2(batch2 ? batch2 : frozen2, gamma2, beta2, eps2);
+  const auto measure_depthwise = [&](bool only_leveled) {
+    const auto wanted = [&](int64_t c) { return !only_leveled || norms1[c].level != 0; };
     const Partials<Moments> partials(split, dim);
     parallel(split, [&](Share share) {
       Tile tile(tiling);
@@ -105,19 +106,27 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
       share.for_each([&](int64_t index, int64_t chunk) {
         tile.move_to(index);
         for (int64_t c = 0; c < dim; ++c) {
-          branch.evaluate(tile, c);
+          if (!wanted(c)) continue;
+          branch.evaluate(tile, c, norms1[c].level);
           float* kept = parked_in_z(tile, c);
           if (kept) tile.prefetch(z, c);
-          partials.of(chunk)[c] += moments_of(tile, branch.gelu, kept ? kept : scratch[0]);
+          partials.of(chunk)[c] += moments_of(tile, branch, kept ? kept : scratch[0]);
         }
       });
     });
-    write_statistics(partials, batch1);
+    const Moments* total = partials.total();
+    for (int64_t c = 0; c < dim; ++c) {
+      if (wanted(c)) norms1.record(c, total[c].mean, total[c].variance());
+    }
+  };
+  if (batch1) {
+    measure_depthwise(false);
+    if (norms1.choose_levels()) measure_depthwise(true);
+  } else {
+    norms1.read();
   }
+  if (!batch2) norms2.read();
 
-  const Norms norms1(batch1 ? batch1 : frozen1, gamma1, beta1, eps1);
-  const Norms frozen_norms2(frozen2 ? frozen2 : Tensor{nullptr, DType::kFloat32, {2, 0}}, gamma2,
-                            beta2, eps2);
   const Partials<Moments> partials(split, out);
   parallel(split, [&](Share share) {
     Tile tile(tiling);
@@ -128,10 +137,10 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
       tile.move_to(index);
       for (int64_t c = 0; c < dim; ++c) {
         if (const float* kept = parked_in_z(tile, c)) {
-          add_normalized(tile, tile.view(x, c, scratch[0]), Parked{kept}, norms1[c], h[c]);
+          add_normalized(tile, tile.view(x, c, scratch[0]), Parked{kept}, norms1[c].affine(), h[c]);
         } else {
-          branch.evaluate(tile, c);
-          add_normalized(tile, branch.input(), branch.gelu, norms1[c], h[c]);
+          branch.evaluate(tile, c, norms1[c].level);
+          add_normalized(tile, branch.input(), branch, norms1[c].affine(), h[c]);
         }
       }
       for (int64_t first = 0; first < out; first += kBlockRows) {
@@ -154,7 +163,7 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
             tile.prefetch(y, c);
             partials.of(chunk)[c] += moments_of(tile, gelu, tile.place(y, c, scratch[0]));
           } else {
-            put_normalized(tile, gelu, frozen_norms2[c], y, c, scratch[0]);
+            put_normalized(tile, gelu, norms2[c].affine(), y, c, scratch[0]);
           }
         }
       }
@@ -162,8 +171,8 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
   });
   if (!batch2) return;
 
-  write_statistics(partials, batch2);
-  const Norms norms2(batch2, gamma2, beta2, eps2);
+  const Moments* total = partials.total();
+  for (int64_t c = 0; c < out; ++c) norms2.record(c, total[c].mean, total[c].variance());
   parallel(split, [&](Share share) {
     Tile tile(tiling);
     Gelu gelu(pitch);
@@ -172,11 +181,11 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
       tile.move_to(index);
       for (int64_t c = 0; c < out; ++c) {
         if (const float* kept = tile.place(y, c, nullptr)) {
-          put_normalized(tile, Parked{kept}, norms2[c], y, c, scratch[0]);
+          put_normalized(tile, Parked{kept}, norms2[c].affine(), y, c, scratch[0]);
         } else {
           tile.prefetch(z, c);
           gelu.evaluate(tile.view(z, c, scratch[0]), tile.columns());
-          put_normalized(tile, gelu, norms2[c], y, c, scratch[0]);
+          put_normalized(tile, gelu, norms2[c].affine(), y, c, scratch[0]);
         }
       }
     });

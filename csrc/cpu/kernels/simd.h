@@ -55,6 +55,29 @@ using UnalignedVec __attribute__((aligned(1))) = Vec;
 TSFAST_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 TSFAST_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
 
+// Half as many lanes, in the same register.
+constexpr int kDoubleLanes = kLanes / 2;
+using Doubles = double __attribute__((vector_size(4 * kLanes)));
+using HalfVec __attribute__((aligned(1))) = float __attribute__((vector_size(2 * kLanes)));
+
+TSFAST_INLINE Doubles load_doubles(const float* from) {
+  return __builtin_convertvector(*reinterpret_cast<const HalfVec*>(from), Doubles);
+}
+TSFAST_INLINE void store(float* to, Doubles value) {
+  *reinterpret_cast<HalfVec*>(to) = __builtin_convertvector(value, HalfVec);
+}
+
+// a * b + c, with the product unrounded. Added to rounded products, the low bits of a small
+// constant `c` would be lost the same way each time.
+TSFAST_INLINE Vec multiply_add(Vec a, float b, float c) {
+#if defined(__x86_64__) && !defined(__FMA__)
+  typedef double Wide __attribute__((vector_size(8 * kLanes)));
+  return __builtin_convertvector(__builtin_convertvector(a, Wide) * double{b} + double{c}, Vec);
+#else
+  return a * b + c;
+#endif
+}
+
 // Touches only the first `count` lanes' memory. The other lanes load as 0.
 TSFAST_INLINE Vec load(const float* from, int count) {
 #if TSFAST_NATIVE_AVX512

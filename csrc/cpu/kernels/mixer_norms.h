@@ -1,0 +1,84 @@
+// The constants of the mixer's batch norms.
+#pragma once
+
+#include "common/primitives.h"
+#include "cpu/kernels/parallel.h"
+
+namespace tsfast::TSFAST_ISA {
+
+// One channel's norm, as (value - center) * scale + shift.
+struct Affine {
+  float center, scale, shift;
+};
+
+struct ChannelNorm {
+  float level;  // Taken off the values before they reach the norm. 0 for most channels.
+  double mean;  // Of what is left. Rounded to float, it would be off for every value alike.
+  float variance, inverse_stdev, gamma, beta;
+
+  // A mean far above the spread is subtracted first, or the product would lose the spread. A
+  // small one joins the shift, or the values would lose their low bits to it.
+  Affine affine() const {
+    constexpr int kStdevs = 4;
+    const float center = mean * mean < kStdevs * kStdevs * variance ? 0 : mean;
+    const float scale = inverse_stdev * gamma;
+    return {center, scale, static_cast<float>(beta - (mean - center) * scale)};
+  }
+};
+
+class Norms {
+ public:
+  // `stats` is [2, channels]. A `beta` that is None counts as 0.
+  Norms(In stats, In gamma, In beta, double eps)
+      : stats_(stats), eps_(eps), norms_(channels(), kZeroed) {
+    for (int64_t c = 0; c < channels(); ++c) {
+      norms_[c].gamma = gamma.as()[c];
+      norms_[c].beta = beta ? beta.as()[c] : 0;
+    }
+  }
+
+  int64_t channels() const { return stats_.size[1]; }
+  const ChannelNorm& operator[](int64_t channel) const { return norms_[channel]; }
+
+  // Takes the statistics that `stats` holds.
+  void read() {
+    for (int64_t c = 0; c < channels(); ++c) set(c, stats_.as()[c], stats_.as()[channels() + c]);
+  }
+
+  // Takes the statistics of a channel less its level, and writes the whole channel's to `stats`.
+  void record(int64_t channel, double mean, float variance) {
+    set(channel, mean, variance);
+    stats_.as()[channel] = norms_[channel].level + mean;
+    stats_.as()[channels() + channel] = variance;
+  }
+
+  // Gives a level to each channel whose mean dwarfs its spread, since the norm would magnify its
+  // values' rounding by that ratio. A constant channel is exact as it is. Returns whether any did.
+  bool choose_levels() {
+    constexpr int kStdevs = 32;
+    bool any = false;
+    for (int64_t c = 0; c < channels(); ++c) {
+      ChannelNorm& norm = norms_[c];
+      if (norm.variance > 0 && __builtin_fabs(norm.mean) * norm.inverse_stdev > kStdevs) {
+        norm.level = norm.mean;
+        norm.mean -= norm.level;
+        any = true;
+      }
+    }
+    return any;
+  }
+
+ private:
+  void set(int64_t channel, double mean, float variance) {
+    ChannelNorm& norm = norms_[channel];
+    norm.mean = mean;
+    norm.variance = variance;
+    norm.inverse_stdev = 1 / __builtin_sqrt(variance + eps_);
+  }
+
+  In stats_;
+  double eps_;
+  Buffer<ChannelNorm> norms_;
+};
+
+}  // namespace tsfast::TSFAST_ISA
