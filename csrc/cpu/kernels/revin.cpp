@@ -109,6 +109,25 @@ struct Workspace {
     return all(~too_far);
   }
 
+  // What rounding took off the means in `center`. Unless one dwarfs its spread, that counts as 0.
+  template <typename Valid>
+  void find_residue(const float* values, Valid valid, const float* stdev, float* residue) {
+    constexpr float kStdevs = 32;
+    Ints matters{};
+    for_each_vector(panels.variables, [&](auto at) {
+      const Vec ratio = at.get(center) / at.get(stdev);
+      matters |= at.inside() & (ratio * ratio > kStdevs * kStdevs);
+      at.set(residue, Vec{});
+    });
+    if (all(~matters)) return;
+    one.sweep([&](int64_t j) TSFAST_LAMBDA {
+      return [=, middle = load(center + j)](auto at, Vec* sums)
+                 TSFAST_LAMBDA { sums[0] += valid.only(at, at.get(values) - middle); };
+    });
+    for_each_vector(panels.variables,
+                    [&](auto at) { at.set(residue, one.get(0, at) / at.get(count)); });
+  }
+
   // result = (value - center) * scale + shift.
   template <typename Valid>
   void transform(const float* values, Valid valid, float* result) {
@@ -224,7 +243,7 @@ void revin_norm_backward(In x, In weight, In mask, In mean, In stdev, In last, I
   prefer_huge_pages(dx);
   parallel(split, [&](Share share) {
     Workspace w{panels, !attached && panels.streams(dx)};
-    const PerVariable dcenter(panels), dspread(panels);
+    const PerVariable dcenter(panels), dspread(panels), residue(panels);
     share.for_each([&](int64_t panel, int64_t chunk) {
       const int64_t variable = panels.first_variable(panel), series = panels.first_statistic(panel);
       const float *values = w.x.input(panels.of(x, panel)), *stdevs = stdev.as() + series;
@@ -247,11 +266,15 @@ void revin_norm_backward(In x, In weight, In mask, In mean, In stdev, In last, I
         if (attached) {
           w.count_valid(valid);
           spread(panels, w.center, [&](auto at) { return at.get(mean.as() + series); });
-          spread(panels, w.scale,
-                 [&](auto at) { return at.get(dspread) / at.get(stdevs) / at.get(w.count); });
+          w.find_residue(values, valid, stdevs, residue);
+          const auto through_center = [&](auto at) { return last ? Vec{} : at.get(dcenter); };
+          spread(panels, w.scale, [&](auto at) {
+            const Vec excess = through_center(at) * at.get(residue) / at.get(stdevs);
+            return (at.get(dspread) - excess) / at.get(stdevs) / at.get(w.count);
+          });
           spread(panels, w.shift, [&](auto at) {
-            const Vec through_center = last ? Vec{} : at.get(dcenter);
-            return (get_or(dmean, series, at, 0) + through_center) / at.get(w.count);
+            const Vec through_mean = get_or(dmean, series, at, 0) + through_center(at);
+            return through_mean / at.get(w.count) - at.get(residue) * at.get(w.scale);
           });
           w.add_transform(values, valid, result);
         }
