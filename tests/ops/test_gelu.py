@@ -41,6 +41,16 @@ def test_error_near_the_minimum(cpu):
     assert error.square().mean().sqrt() <= EPS / 8  # One ulp of the minimum.
 
 
+def test_the_derivatives_errors_cancel_in_a_sum(cpu):
+    """Rounding errors do. The fit's own error is alike for neighbouring points."""
+    points = torch.linspace(-4, 4, 2**19)
+    x = points.double().requires_grad_()
+    (exact,) = torch.autograd.grad(F.gelu(x).sum(), x)
+    bias = (gelu_and_derivative(points)[1] - exact).view(64, -1).mean(1).abs().max()
+    print(f" greatest mean over an interval of 1/8: {bias:.2e}")
+    assert bias <= EPS / 4
+
+
 def test_nan_is_not_swallowed(backend):
     value, derivative = gelu_and_derivative(torch.tensor([torch.nan], device=backend.device))
     assert value.isnan().all()

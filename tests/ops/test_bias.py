@@ -1,0 +1,58 @@
+"""Errors that are alike for every value, so that a sum or a norm magnifies them.
+
+The usual bound would hide them on most inputs, because stock PyTorch has such errors too.
+"""
+
+import pytest
+import torch
+
+from tests.harness.cases import Norm
+from tests.harness.compare import Trial
+from tests.harness.mixer_case import Mixer
+from tsfast import functional
+
+EPS = torch.finfo(torch.float32).eps
+
+
+def errors_in_ulps(trial):
+    """Of each result's largest value, or of 1."""
+    got, exact = trial.run(), trial.exact()
+    return {
+        name: ((got[name] - value).abs().max() / value.abs().max().clamp(min=1)).item() / EPS
+        for name, value in exact.items()
+    }
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_revins_mean_of_whole_numbers(cpu, masked):
+    x = (100 * torch.randn(64, 27, 7)).round()
+    mask = torch.ones_like(x, dtype=torch.bool) if masked else None
+    mean = functional.revin_norm(x, mask=mask)[1].mean
+    exact = x.double().mean(1, keepdim=True)
+    ulps = (mean - exact).abs() / exact.abs().clamp(min=1) / EPS
+    assert ulps.mean() <= 0.5
+
+
+@pytest.mark.parametrize("subtract_last", [False, True])
+@pytest.mark.parametrize("mask", [None, "random"])
+@pytest.mark.parametrize("layout", ["contiguous", "transposed"])
+def test_revins_gradient_through_a_mean_of_a_million(cpu, layout, mask, subtract_last):
+    options = {"layout": layout, "mask": mask, "subtract_last": subtract_last}
+    case = Norm((2, 96, 3), values="level", detach_stats=False, **options)
+    assert errors_in_ulps(Trial(case, cpu))["dx"] <= 8
+
+
+@pytest.mark.parametrize("shape", [(8, 4, 40), (3, 4, 256)], ids=["packed", "in place"])
+def test_a_depthwise_bias_far_above_the_spread(cpu, shape):
+    trial = Trial(Mixer(shape, out=3), cpu)
+    trial.inputs["bias1"][1::2] = 1e4
+    errors = errors_in_ulps(trial)
+    assert max(errors.values()) <= 64, errors
+
+
+def test_an_even_gradient_stops_at_a_norm_with_a_large_mean(cpu):
+    """The standardized values sum to 0 only about the unrounded mean."""
+    trial = Trial(Mixer((8, 4, 40), gradient_layout="scalar"), cpu)
+    trial.inputs["bias2"].fill_(1e4)
+    got = trial.run()
+    assert got["dgamma2"].abs().max() <= EPS * got["dbeta2"].abs().max()
