@@ -26,6 +26,7 @@ def errors_in_ulps(trial):
 @pytest.mark.parametrize("masked", [False, True])
 def test_revins_mean_of_whole_numbers(cpu, masked):
     x = (100 * torch.randn(64, 27, 7)).round()
+    x[..., 0] = 0.1  # Its center is taken again. The others' must stay.
     mask = torch.ones_like(x, dtype=torch.bool) if masked else None
     mean = functional.revin_norm(x, mask=mask)[1].mean
     exact = x.double().mean(1, keepdim=True)

@@ -31,6 +31,14 @@ def test_a_series_without_spread(backend, length, values):
     assert_close(layer(y, "denorm"), x, rtol=1e-6, atol=1e-11)
 
 
+@pytest.mark.parametrize("level", [1e22, 1e23, 1e25, 1e30])
+def test_a_flat_series_whose_square_overflows(cpu, level):
+    x = torch.full((1, 96, 2), level)
+    y, stats = functional.revin_norm(x)
+    assert not y.any()
+    assert_close(stats[:2], (x[:, :1], torch.full((1, 1, 2), 1e-5).sqrt()))
+
+
 @pytest.mark.parametrize("mask", [None, "random"])
 @pytest.mark.parametrize("layout", ["contiguous", "transposed"])
 def test_a_level_of_a_million(backend, layout, mask):

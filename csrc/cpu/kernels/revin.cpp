@@ -42,7 +42,7 @@ struct Workspace {
   const Panels& panels;
   bool streaming;
   Stage x{panels.size}, mask{panels.size}, grad{panels.size}, out{panels.size};
-  PerVariable center{panels}, scale{panels}, shift{panels}, count{panels};
+  PerVariable center{panels}, better_center{panels}, scale{panels}, shift{panels}, count{panels};
   Sums<1> one{panels};
   Sums<2> two{panels};
 
@@ -87,6 +87,7 @@ struct Workspace {
 
   // The statistics, from the deviations about `center`. Returns whether that was within one
   // standard deviation of the mean: any farther, and cancellation costs the variance digits.
+  // `better_center` moves only the variables that were not.
   template <typename Valid>
   bool statistics(const float* values, Valid valid, float eps, float* mean, float* stdev) {
     two.sweep(
@@ -98,15 +99,17 @@ struct Workspace {
           };
         },
         values);
-    Ints too_far{};
+    Ints any_far{};
     for_each_vector(panels.variables, [&](auto at) {
       const Vec steps = at.get(count), offset = two.get(0, at) / steps;
       const Vec variance = at_least(two.get(1, at) / steps - offset * offset, 0);
       at.set(mean, at.get(center) + offset);
       at.set(stdev, sqrt(variance + eps));
-      too_far |= at.inside() & (offset * offset > variance);
+      const Ints near = (offset * offset <= variance) & (variance < __builtin_inff());
+      at.set(better_center, near ? at.get(center) : at.get(center) + offset);
+      any_far |= at.inside() & ~near;
     });
-    return all(~too_far);
+    return all(~any_far);
   }
 
   // What rounding took off the means in `center`. Unless one dwarfs its spread, that counts as 0.
@@ -215,7 +218,7 @@ void revin_norm_forward(In x, In weight, In bias, In mask, double eps, Out y, Ou
         w.guess_center(values, valid);
         float *means = mean.as() + series, *stdevs = stdev.as() + series;
         if (!w.statistics(values, valid, eps, means, stdevs)) {
-          spread(panels, w.center, [&](auto at) { return at.get(means); });
+          spread(panels, w.center, [&](auto at) { return at.get(w.better_center); });
           w.statistics(values, valid, eps, means, stdevs);
         }
         for (int64_t i = 0; last && i < panels.variables; ++i) {
