@@ -8,10 +8,12 @@ import torch
 from tests.harness.cases import Embed
 from tests.harness.compare import check
 from tests.harness.loss_cases import Moments, Mse
+from tests.harness.mixer_case import Mixer
 
 EQUAL_GRADIENTS = Embed((1904, 6, 1), gradient_layout="scalar", width=2, has_position=True)
 HIGH_RESIDUALS = Moments((1250, 4, 8), values="level", target_dtype=torch.bfloat16, spare_steps=5)
 EQUAL_RESIDUALS = Mse((1, 37, 14), layout="scalar", other_layout="scalar", mask=None)
+LONG_ROW = Mixer((1, 4, 2**18 + 5), values="ties", taps=1, momentum=1.0, gradients="none")
 
 
 @pytest.mark.parametrize(
@@ -21,12 +23,14 @@ EQUAL_RESIDUALS = Mse((1, 37, 14), layout="scalar", other_layout="scalar", mask=
         dataclasses.replace(EQUAL_GRADIENTS, dropout=0.2),
         HIGH_RESIDUALS,
         dataclasses.replace(HIGH_RESIDUALS, residual="absolute"),
+        LONG_ROW,
     ],
     ids=[
         "equal gradients",
         "equal gradients, dropped",
         "high residuals",
         "high residuals, absolute",
+        "a mixer's long row",
     ],
 )
 def test_a_long_sum_does_not_drift(cpu, case):

@@ -26,7 +26,7 @@ class Gelu {
   // After `differentiate`.
   TSFAST_INLINE Pack derivative(int64_t j) const { return load_pack(derivatives_ + j); }
 
-  // After `differentiate`: the GELU, unrounded, at points within a few ulps of x.
+  // After `differentiate`: the GELU at points close to x, with no rounding but that of q.
   TSFAST_INLINE Doubles value_near(int64_t j, Doubles points) const {
     const Doubles x = load_doubles(x_ + j), tail = load_doubles(tails_ + j);
     return x * (x < 0 ? tail : 1 - tail) + (points - x) * load_doubles(derivatives_ + j);

@@ -44,7 +44,9 @@ class DepthwiseBranch {
   TSFAST_INLINE Pack value(int64_t j) const {
     return leveled_ ? load_pack(rows_[2] + j) : gelu_.value(j);
   }
-  void differentiate() { gelu_.differentiate(); }
+  void differentiate() {
+    if (!leveled_) gelu_.differentiate();  // Otherwise `evaluate` has.
+  }
   TSFAST_INLINE Pack derivative(int64_t j) const { return gelu_.derivative(j); }
 
   // The channel of x, with its margins.

@@ -13,7 +13,7 @@ struct Affine {
 
 struct ChannelNorm {
   float level;  // Taken off the values before they reach the norm. 0 for most channels.
-  double mean;  // Of what is left. Rounded to float, it would be off for every value alike.
+  double mean;  // Of the values less `level`. As a float, it would be off for all of them alike.
   float variance, inverse_stdev, gamma, beta;
 
   // A mean far above the spread is subtracted first, or the product would lose the spread. A
@@ -53,7 +53,8 @@ class Norms {
   }
 
   // Gives a level to each channel whose mean dwarfs its spread, since the norm would magnify its
-  // values' rounding by that ratio. A constant channel is exact as it is. Returns whether any did.
+  // values' rounding by that ratio. One with no spread normalizes to 0 as it is. Returns whether
+  // any got one. Only the first norm's values can be recomputed: z is rounded when it is stored.
   bool choose_levels() {
     constexpr int kStdevs = 32;
     bool any = false;

@@ -108,7 +108,11 @@ class Tile {
 
   template <typename Body>
   TSFAST_INLINE void for_each_pack(Body body) const {
-    for (int64_t column = 0, end = columns_; column < end; column += kPackLanes) body(column);
+    for_each_pack(0, columns_, body);
+  }
+  template <typename Body>
+  TSFAST_INLINE void for_each_pack(int64_t begin, int64_t end, Body body) const {
+    for (int64_t column = begin; column < end; column += kPackLanes) body(column);
   }
 
  private:

@@ -26,29 +26,40 @@ struct Moments {
   double variance() const { return squares < 0 ? 0 : squares / count; }
 };
 
-// The moments of a row's GELU, whose values it leaves in `scratch`.
+// The moments of the `count` values between two columns, which it leaves in `scratch`.
 template <typename Activated>
-Moments moments_of(const Tile& tile, const Activated& gelu, float* scratch) {
+Moments moments_of(const Tile& tile, const Activated& gelu, int64_t begin, int64_t end,
+                   double count, float* scratch) {
   Vec total{};
-  tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
+  tile.for_each_pack(begin, end, [&](int64_t j) TSFAST_LAMBDA {
     const Pack value = tile.masked(j, gelu.value(j));
     store(scratch + j, value);
     total += fold(value);
   });
-  const double count = tile.elements();
   const double plain_mean = sum(total) / count;
   const float rough_mean = plain_mean;
   Pack deviations = splat_pack(0), squares = splat_pack(0);
-  tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
+  tile.for_each_pack(begin, end, [&](int64_t j) TSFAST_LAMBDA {
     const Pack deviation = tile.masked(j, load_pack(scratch + j) - rough_mean);
     deviations = deviations + deviation;
     squares = deviation * deviation + squares;
   });
   const double correction = sum(fold(deviations)) / count;
   const double spread = sum(fold(squares)) - count * correction * correction;
-  // Taken from larger values, a small mean loses the same low bits each time, and they add up.
+  // Subtracted from larger values, a small mean loses the same low bits each time.
   const bool small = count * plain_mean * plain_mean < spread;
   return {count, small ? plain_mean : rough_mean + correction, spread};
+}
+
+// Adds a row's GELU to `moments`, in pieces that are short enough to be summed in float.
+template <typename Activated>
+void add_moments(Moments& moments, const Tile& tile, const Activated& gelu, float* scratch) {
+  constexpr int64_t kPiece = 2 * Tiling::kColumns;  // A longer row is one sample, with no gaps.
+  for (int64_t begin = 0; begin < tile.columns(); begin += kPiece) {
+    const int64_t end = smaller(begin + kPiece, tile.columns());
+    moments +=
+        moments_of(tile, gelu, begin, end, smaller(kPiece, tile.elements() - begin), scratch);
+  }
 }
 
 // Stands in for the Gelu that left these values.
@@ -57,7 +68,7 @@ struct Parked {
   TSFAST_INLINE Pack value(int64_t j) const { return load_pack(values + j); }
 };
 
-// h = x + norm(gelu), over a row.
+// h = x + norm(gelu), over a row. The second norm can magnify any bias in it.
 template <typename Activated>
 void add_normalized(const Tile& tile, const float* x, const Activated& gelu, Affine norm,
                     float* h) {
@@ -110,7 +121,7 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
           branch.evaluate(tile, c, norms1[c].level);
           float* kept = parked_in_z(tile, c);
           if (kept) tile.prefetch(z, c);
-          partials.of(chunk)[c] += moments_of(tile, branch, kept ? kept : scratch[0]);
+          add_moments(partials.of(chunk)[c], tile, branch, kept ? kept : scratch[0]);
         }
       });
     });
@@ -161,7 +172,7 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
           gelu.evaluate(row, tile.columns());
           if (batch2) {
             tile.prefetch(y, c);
-            partials.of(chunk)[c] += moments_of(tile, gelu, tile.place(y, c, scratch[0]));
+            add_moments(partials.of(chunk)[c], tile, gelu, tile.place(y, c, scratch[0]));
           } else {
             put_normalized(tile, gelu, norms2[c].affine(), y, c, scratch[0]);
           }
