@@ -44,17 +44,25 @@ class _Sum(NamedTuple):
 
 
 @triton.jit
+def sum_rows(
+    partial: tl.tensor, rows: tl.tensor, size: tl.tensor, column: tl.tensor, ROWS: tl.constexpr
+) -> tl.tensor:
+    """The totals of some columns of a `[rows, size]` array."""
+    sums = tl.full((ROWS, column.shape[0]), 0, tl.float32)
+    for chunk in range(tl.cdiv(rows, ROWS)):
+        row = block(chunk, ROWS)[:, None]
+        inside = (row < rows) & (column < size)[None, :]
+        sums += tl.load(partial + row * size + column[None, :], inside, other=0.0)
+    return tl.sum(sums, 0)
+
+
+@triton.jit
 def _add_rows(
     job: _Sum, tile: tl.tensor, lanes: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
 ) -> None:
     column = block(tile, COLUMNS)
-    rows = lanes * job.rows_per_lane
-    sums = tl.full((ROWS, COLUMNS), 0, tl.float32)
-    for chunk in range(tl.cdiv(rows, ROWS)):
-        row = block(chunk, ROWS)[:, None]
-        inside = (row < rows) & (column < job.size)[None, :]
-        sums += tl.load(job.partial + row * job.size + column[None, :], inside, other=0.0)
-    tl.store(job.total + column, tl.sum(sums, 0), column < job.size)
+    total = sum_rows(job.partial, lanes * job.rows_per_lane, job.size, column, ROWS)
+    tl.store(job.total + column, total, column < job.size)
 
 
 @triton.jit(do_not_specialize=["lanes"])

@@ -24,78 +24,68 @@ from .mixer_parts import (
     describe_norm,
     describe_tile,
     gelu,
-    gelu_slope,
     hidden,
-    inverse_stdev,
     load_pointwise,
     load_shifted,
-    per_channel,
     plan_channelwise,
     share_columns,
     standardize,
 )
 from .moments import sum_valid
+from .norm_grad import (
+    NormGradient,
+    NormSums,
+    describe_gradient,
+    finish_sums,
+    new_sums,
+    store_sums,
+    through_norm,
+)
 from .partials import add_partials, new_partials, take_share
 from .products import dot
 
 
 class _Pair(NamedTuple):
-    """The gradients of a convolution's weight and bias, or of a norm's gamma and beta."""
+    """The gradients of a convolution's weight and bias."""
 
     weight: Any
     bias: Any
 
 
 class _Output(NamedTuple):
-    """All that the gradient of z depends on. `sums` is None for a frozen norm."""
+    """All that the gradient of z depends on."""
 
     z: View
     dy: View
     norm: Norm
-    sums: Any
-
-
-@triton.jit
-def _through_norm(
-    grad: tl.tensor, u: tl.tensor, norm: Norm, sums: _Pair, c: tl.tensor, columns: tl.tensor
-) -> tl.tensor:
-    """The gradient of u, from that of `norm(gelu(u))`."""
-    if sums is not None:
-        slope = per_channel(sums.weight, c, norm) / columns
-        grad -= per_channel(sums.bias, c, norm) / columns + slope * standardize(gelu(u), norm, c)
-    return grad * (per_channel(norm.gamma, c, norm) * inverse_stdev(norm, c)) * gelu_slope(u)
+    dnorm: NormGradient
 
 
 @triton.jit
 def _load_dz(output: _Output, o: tl.tensor, at: Columns, columns: tl.tensor) -> tl.tensor:
     inside = at.exists & (o < output.norm.CHANNELS)
     z, dy = load(output.z, at.n, o, at.w, inside), load(output.dy, at.n, o, at.w, inside)
-    return tl.where(inside, _through_norm(dy, z, output.norm, output.sums, o, columns), 0.0)
-
-
-@triton.jit
-def _store_pair(partial: _Pair, sums: _Pair, row: tl.tensor, c: tl.tensor, norm: Norm) -> None:
-    tl.store(partial.weight + row * norm.CHANNELS + c, sums.weight, c < norm.CHANNELS)
-    tl.store(partial.bias + row * norm.CHANNELS + c, sums.bias, c < norm.CHANNELS)
+    return tl.where(inside, through_norm(dy, z, output.norm, output.dnorm, o, columns), 0.0)
 
 
 @triton.jit(do_not_specialize=["rows"])
 def output_sums_kernel(
-    z: View, dy: View, norm: Norm, partial: _Pair, rows: tl.tensor, tile: Tile
+    z: View, dy: View, norm: Norm, partial: NormSums, rows: tl.tensor, tile: Tile
 ) -> None:
     share = share_columns(rows, tile, tile.COLUMNS, norm.CHANNELS)
     o = block(share.group, tile.CHANNELS)[:, None]
-    dgamma = tl.full((tile.CHANNELS, tile.COLUMNS), 0, tl.float32)
-    dbeta = dgamma
+    grads = tl.full((tile.CHANNELS, tile.COLUMNS), 0, tl.float32)
+    values, products = grads, grads
     for item in range(share.first, share.end):
         at = columns_of(item, rows, tile)
         inside = at.exists & (o < norm.CHANNELS)
         grad = load(dy, at.n, o, at.w, inside)
         standard = standardize(gelu(load(z, at.n, o, at.w, inside)), norm, o)
-        dgamma += tl.where(inside, grad * standard, 0.0)
-        dbeta += grad
-    sums = _Pair(tl.sum(dgamma, 1, keep_dims=True), tl.sum(dbeta, 1, keep_dims=True))
-    _store_pair(partial, sums, share.lane, o, norm)
+        grads += grad
+        values += tl.where(inside, standard, 0.0)
+        products += tl.where(inside, grad * standard, 0.0)
+    sums = NormSums(tl.sum(grads, 1), tl.sum(values, 1), tl.sum(products, 1))
+    store_sums(partial, sums, share.lane, block(share.group, tile.CHANNELS), norm)
 
 
 @triton.jit(do_not_specialize=["rows"])
@@ -107,7 +97,7 @@ def pointwise_backward_kernel(
     output: _Output,
     dh: View,
     partial_mix: _Pair,
-    partial_norm: _Pair,
+    partial_norm: NormSums,
     rows: tl.tensor,
     tile: Tile,
     OUTPUTS: tl.constexpr,
@@ -129,8 +119,8 @@ def pointwise_backward_kernel(
 
     dweight = tl.full((OUTPUTS, tile.CHANNELS), 0, tl.float32)
     dbias = tl.full((OUTPUTS, 1), 0, tl.float32)
-    dgamma = tl.full((tile.CHANNELS, 1), 0, tl.float32)
-    dbeta = dgamma
+    grads = tl.full((tile.CHANNELS, 1), 0, tl.float32)
+    values, products = grads, grads
     for item in range(share.first, share.end):
         at = columns_of(item, rows, tile)
         h, branch = hidden(x, conv, norm1, c, at, tile.width)
@@ -146,16 +136,16 @@ def pointwise_backward_kernel(
                 other_dz = _load_dz(output, others[:, None], at, columns)
                 grad = dot(weights, other_dz, grad, PRECISION)
             store(dh, at.n, c, at.w, grad, at.exists & (c < DIM))
-            dgamma += sum_valid(grad * branch, at.exists)
-            dbeta += sum_valid(grad, at.exists)
+            grads += sum_valid(grad, at.exists)
+            values += sum_valid(branch, at.exists)
+            products += sum_valid(grad * branch, at.exists)
 
     row = share.lane * OUT + o
     wanted = (o < OUT) & (inputs[None, :] < DIM)
     tl.store(partial_mix.weight + row * DIM + inputs[None, :], dweight, wanted)
     tl.store(partial_mix.bias + row, dbias, (o < OUT) & (input_tile == 0))
-    _store_pair(
-        partial_norm, _Pair(dgamma, dbeta), share.lane * OUTPUT_TILES + output_tile, c, norm1
-    )
+    sums = NormSums(grads, values, products)
+    store_sums(partial_norm, sums, share.lane * OUTPUT_TILES + output_tile, c, norm1)
 
 
 @triton.jit(do_not_specialize=["rows"])
@@ -163,7 +153,7 @@ def depthwise_backward_kernel(
     x: View,
     conv: Depthwise,
     norm: Norm,
-    sums: _Pair,
+    dnorm: NormGradient,
     dh: View,
     dx: View,
     partial: _Pair,
@@ -188,7 +178,7 @@ def depthwise_backward_kernel(
         owned = inside & owns
         grad = load(dh, at.n, c, at.w, inside)
         u = convolve(x, conv, c, at, tile.width, norm.CHANNELS)
-        du = _through_norm(grad, u, norm, sums, c, rows.to(tl.int64) * tile.width)
+        du = through_norm(grad, u, norm, dnorm, c, rows.to(tl.int64) * tile.width)
         dbias += sum_valid(du, owned)
         own = address(x, at.n, c, at.w)
         for tap in range(conv.TAPS):
@@ -208,15 +198,15 @@ def depthwise_backward_kernel(
     tl.store(partial.bias + row, dbias, c < norm.CHANNELS)
 
 
-def _sum_output(z: Tensor, dy: Tensor, norm: Norm, dnorm: _Pair) -> None:
+def _sum_output(z: Tensor, dy: Tensor, norm: Norm, dnorm: NormGradient) -> None:
     tile, lanes, programs = plan_channelwise(z)
-    partial = _Pair(*new_partials(lanes, *dnorm))
+    partial = new_sums(lanes, dnorm)
     launch(output_sums_kernel, programs, view(z), view(dy), norm, partial, z.shape[0], tile)
-    add_partials(lanes, partial, dnorm)
+    finish_sums(partial, dnorm, z)
 
 
 def _pointwise_backward(
-    x: Tensor, layer: tuple[Any, ...], output: _Output, dh: Tensor, dmix: _Pair, dnorm: _Pair
+    x: Tensor, layer: tuple[Any, ...], output: _Output, dh: Tensor, dmix: _Pair, dnorm: NormGradient
 ) -> None:
     rows, dim, width = x.shape
     out = dmix.bias.shape[0]
@@ -227,11 +217,12 @@ def _pointwise_backward(
     groups = ceil_div(dim, inputs) * output_tiles
     lanes = count_lanes(x, ceil_div(rows * width, columns), groups)
     partial_mix = _Pair(*new_partials(lanes, *dmix))
-    partial_norm = _Pair(*new_partials(lanes * output_tiles, *dnorm))
+    partial_norm = new_sums(lanes * output_tiles, dnorm)
     tensors = view(x), *layer, output, view(dh), partial_mix, partial_norm
     settings = describe_tile(x, inputs, columns), outputs, dot_precision(x, convolution=True)
     launch(pointwise_backward_kernel, lanes * groups, *tensors, rows, *settings, warps=8)
-    add_partials(lanes, (*partial_mix, *partial_norm), (*dmix, *dnorm))
+    add_partials(lanes, partial_mix, dmix)
+    finish_sums(partial_norm, dnorm, x)
 
 
 def _depthwise_backward(
@@ -269,7 +260,9 @@ def patch_mixer_backward(
     dx: Tensor,
     *dparameters: Tensor,
 ) -> None:
-    dconv, dnorm1, dmix, dnorm2 = (_Pair(*dparameters[i : i + 2]) for i in range(0, 8, 2))
+    dconv, dmix = _Pair(*dparameters[0:2]), _Pair(*dparameters[4:6])
+    dnorm1 = describe_gradient(dparameters[2], dparameters[3], from_batch1)
+    dnorm2 = describe_gradient(dparameters[6], dparameters[7], from_batch2)
     conv = describe_depthwise(depthwise_weight, depthwise_bias)
     norm1 = describe_norm(stats1, gamma1, beta1, eps1)
     norm2 = describe_norm(stats2, gamma2, None, eps2)
@@ -277,6 +270,6 @@ def patch_mixer_backward(
     dh = torch.empty_like(dx, dtype=torch.float32)
 
     _sum_output(z, dy, norm2, dnorm2)
-    output = _Output(view(z), view(dy), norm2, dnorm2 if from_batch2 else None)
+    output = _Output(view(z), view(dy), norm2, dnorm2)
     _pointwise_backward(x, (conv, norm1, pointwise_weight), output, dh, dmix, dnorm1)
-    _depthwise_backward(x, (conv, norm1, dnorm1 if from_batch1 else None), dh, dx, dconv)
+    _depthwise_backward(x, (conv, norm1, dnorm1), dh, dx, dconv)

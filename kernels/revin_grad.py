@@ -85,17 +85,17 @@ def _slopes(
     dmean = load_or(dstats.mean, series.place, series.exists, 0.0)
     dstdev = load_or(dstats.stdev, series.place, series.exists, 0.0)
     dlast = load_or(dstats.last, series.place, series.exists, 0.0)
-    dstdev -= gain * sums.dy_centered / by.stdev
+    n = tl.maximum(sums.n, 1.0)
+    # The deviations would add up to 0, had the mean not been rounded to float32.
+    residue = sums.deviation / n
     if SUBTRACT_LAST:
+        dstdev -= gain * sums.dy_centered / by.stdev
         dlast -= gain * sums.dy
     else:
+        dstdev -= gain * (sums.dy_centered - residue * sums.dy) / by.stdev
         dmean -= gain * sums.dy
-    n = tl.maximum(sums.n, 1.0)
     of_deviation = dstdev / (n * by.stdev)
-    # The deviations would add up to 0, had the mean not been rounded to float32.
-    return _Slopes(
-        gain, of_deviation, (dmean - of_deviation * sums.deviation) / n, last_step, dlast
-    )
+    return _Slopes(gain, of_deviation, dmean / n - of_deviation * residue, last_step, dlast)
 
 
 @triton.jit

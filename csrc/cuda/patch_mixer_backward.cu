@@ -1,36 +1,9 @@
 // The mixer's backward passes, from the output to the input. With u = depthwise(x), neither u, h
 // nor dz is stored. A norm's gradient needs sums over the whole batch, which ends a pass.
-#include "cuda/mixer.cuh"
+#include "cuda/norm_gradient.cuh"
 
 namespace tsfast::gpu {
 namespace {
-
-// One place's terms of dgamma and dbeta.
-TSFAST_DEVICE Sums<2> affine_terms(const Norm& norm, const Place& at, const Quad& input,
-                                   const Quad& grad) {
-  const Quad standard = norm.standardized(input, at.middle);
-  return {{sum(each([&](int i) { return i < at.count ? grad[i] * standard[i] : 0; })),
-           sum(each([&](int i) { return i < at.count ? grad[i] : 0; }))}};
-}
-
-// The way back through a norm and its GELU, once dgamma and dbeta are complete.
-struct NormGradient {
-  Norm norm;
-  const float *dgamma, *dbeta;
-  bool from_batch;
-  float inverse_count;
-
-  TSFAST_DEVICE Quad operator()(const Place& at, const Quad& input, Quad grad) const {
-    const int64_t channel = at.middle;
-    if (from_batch) {
-      const Quad standard = norm.standardized(input, channel);
-      const float level = dbeta[channel] * inverse_count, slope = dgamma[channel] * inverse_count;
-      grad = each([&](int i) { return grad[i] - level - standard[i] * slope; });
-    }
-    const float scale = norm.gamma[channel] * norm.inverse_stdev(channel);
-    return each([&](int i) { return i < at.count ? grad[i] * scale * gelu_slope(input[i]) : 0; });
-  }
-};
 
 // dz, and 0 outside.
 struct MixedGradient {
@@ -42,25 +15,23 @@ struct MixedGradient {
   }
 };
 
-struct SecondAffineGradient {
+struct SecondNormSums {
   Quads columns;
   Norm norm;
   Tensor z, dy;
-  Partials daffine;
+  int64_t splits;
+  NormSums<float>* parts;
 
-  using Shared = BlockReduction<Sums<2>>;
+  using Shared = BlockReduction<NormSums<float>>;
 
   TSFAST_DEVICE void run(Shared& shared, int64_t block) const {
-    const int64_t splits = daffine.rows(), split = block % splits, channel = block / splits;
-    Sums<2> sums{};
-    columns.for_each(split, splits, [&](Place at) {
-      at.middle = channel;
-      sums = sums + affine_terms(norm, at, load(z, at), load(dy, at));
+    NormSums<float> sums{};
+    columns.for_each(block % splits, splits, [&](Place at) {
+      at.middle = block / splits;
+      sums = sums + norm_terms(norm, at, load(z, at), load(dy, at));
     });
     sums = shared.total(sums);
-    if (thread_id() != 0) return;
-    daffine.first(split)[channel] = sums[0];
-    daffine.second(split)[channel] = sums[1];
+    if (thread_id() == 0) parts[block] = sums;
   }
 };
 
@@ -103,14 +74,14 @@ struct PointwiseGradient {
   }
 };
 
-// dh = weight^T x dz, with the first norm's dgamma and dbeta.
+// dh = weight^T x dz, with the first norm's sums.
 struct ResidualGradient {
   ChannelTiling tiling;
   Matrix weight;
   MixedGradient dz;
   Residual residual;
   Tensor dh;
-  Partials daffine;
+  NormSums<float>* parts;
 
   using Shared = Panels;
 
@@ -118,7 +89,7 @@ struct ResidualGradient {
     const int64_t first = tiling.first_channel(block), out = weight.rows, dim = weight.columns;
     const int64_t own_channel = first + Product().row;
     const Across across;
-    Sums<2> sums[4] = {};
+    NormSums<float> sums[4] = {};
     tiling.for_each_column(block, [&](const Place& column) {
       Product product;
       for (int64_t o = 0; o < out; o += kDepth) {
@@ -132,15 +103,14 @@ struct ResidualGradient {
         if (!at.count) continue;
         const Quad grad = product.values[r];
         store(dh, at, grad);
-        sums[r] = sums[r] + affine_terms(residual.norm, at, residual.depthwise(at), grad);
+        sums[r] = sums[r] + norm_terms(residual.norm, at, residual.depthwise(at), grad);
       }
     });
 #pragma unroll
     for (int r = 0; r < 4; ++r) {
-      const Sums<2> total = reduce_lanes(sums[r], 1, kTileQuads);
+      const NormSums<float> total = reduce_lanes(sums[r], 1, kTileQuads);
       if (across.index == 0 && own_channel + r < dim) {
-        daffine.first(tiling.split(block))[own_channel + r] = total[0];
-        daffine.second(tiling.split(block))[own_channel + r] = total[1];
+        parts[(own_channel + r) * tiling.splits + tiling.split(block)] = total;
       }
     }
   }
@@ -224,20 +194,21 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
                           double eps1, double eps2, bool from_batch1, bool from_batch2, Out dx,
                           Out ddepthwise_weight, Out ddepthwise_bias, Out dgamma1, Out dbeta1,
                           Out dpointwise_weight, Out dpointwise_bias, Out dgamma2, Out dbeta2) {
-  const int64_t dim = x.size[1], out = z.size[1];
-  const float inverse_count = 1.0 / (x.size[0] * x.size[2]);
+  const int64_t dim = x.size[1], out = z.size[1], count = x.size[0] * x.size[2];
   const Quads columns = columns_of(x);
   const Depthwise depthwise(x, depthwise_weight, depthwise_bias);
   const Norm norm1(stats1, gamma1, beta1, eps1), norm2(stats2, gamma2, {}, eps2);
   const Residual residual{depthwise, norm1};
-  const NormGradient through1{norm1, dgamma1.as(), dbeta1.as(), from_batch1, inverse_count};
-  const MixedGradient dz{z, dy, {norm2, dgamma2.as(), dbeta2.as(), from_batch2, inverse_count}};
+  const NormGradient through1(norm1, dgamma1, dbeta1, from_batch1, count);
+  const NormGradient through2(norm2, dgamma2, dbeta2, from_batch2, count);
+  const MixedGradient dz{z, dy, through2};
   const Tensor dh = dx.dtype == DType::kFloat32 ? dx : float_workspace_like(dx);
   const Tensor du = float_workspace_like(dx);
   {
-    const Partials partials(count_splits(columns.blocks(), out), dgamma2, dbeta2);
-    launch(out * partials.rows(), SecondAffineGradient{columns, norm2, z, dy, partials});
-    partials.finish();
+    const int64_t splits = count_splits(columns.blocks(), out);
+    auto* parts = workspace<NormSums<float>>(out * splits);
+    launch(out * splits, SecondNormSums{columns, norm2, z, dy, splits, parts});
+    finish_sums(parts, out, splits, through2);
   }
   {
     const Tiling tiling(out, dim);
@@ -249,10 +220,10 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
   }
   {
     const ChannelTiling tiling(columns, dim);
-    const Partials partials(tiling.splits, dgamma1, dbeta1);
+    auto* parts = workspace<NormSums<float>>(dim * tiling.splits);
     launch(tiling.blocks(),
-           ResidualGradient{tiling, Matrix(pointwise_weight), dz, residual, dh, partials});
-    partials.finish();
+           ResidualGradient{tiling, Matrix(pointwise_weight), dz, residual, dh, parts});
+    finish_sums(parts, dim, tiling.splits, through1);
   }
   {
     const int64_t groups = DepthwiseGradient::count_groups(depthwise);

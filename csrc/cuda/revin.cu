@@ -93,7 +93,7 @@ struct NormalizeGradient {
   bool attached;
   Partials daffine;  // A row for each sample.
 
-  enum { kAll, kValid, kWeighted, kSums };
+  enum { kAll, kValid, kWeighted, kDeviation, kSums };
   using Shared = BlockReduction<Survey<kSums>, kLanes>;
 
   TSFAST_DEVICE void run(Shared& shared, int64_t block) const {
@@ -109,6 +109,7 @@ struct NormalizeGradient {
       survey.sums[kValid] += sum(each([&](int i) { return valid[i] ? grad[i] : 0; }));
       survey.sums[kWeighted] +=
           sum(each([&](int i) { return valid[i] ? grad[i] * (values[i] - center) : 0; }));
+      survey.sums[kDeviation] += sum(each([&](int i) { return valid[i] ? values[i] - mean : 0; }));
     });
     survey = series.total(survey, shared);
     const float dweight = survey.sums[kWeighted] / stdev;
@@ -122,14 +123,16 @@ struct NormalizeGradient {
     const float dcenter = -survey.sums[kValid] * scale;
     const float dmean = value_or(dmeans, series.index, 0) + (lasts ? 0 : dcenter);
     const float dlast = value_or(dlasts, series.index, 0) + dcenter;
-    const float dstdev = value_or(dstdevs, series.index, 0) - dweight * scale;
+    const float residue = survey.sums[kDeviation] / survey.divisor();  // Of the mean's rounding.
+    const float excess = lasts ? 0 : dcenter * residue / stdev;
+    const float dstdev = value_or(dstdevs, series.index, 0) - dweight * scale - excess;
     const float slope = dstdev / stdev / survey.divisor(), level = dmean / survey.divisor();
     series.for_each([&](const Place& at) {
       const Quad values = attached ? load(x, at) : Quad{}, grad = load(dy, at);
       const Flags valid = load_valid(mask, at);
       store(dx, at, each([&](int i) {
               float result = grad[i] * scale;
-              if (attached) result += (values[i] - mean) * slope + level;
+              if (attached) result += (values[i] - mean - residue) * slope + level;
               if (lasts && at.inner + i * at.spacing + 1 == survey.end) result += dlast;
               return valid[i] ? result : 0;
             }));

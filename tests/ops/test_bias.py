@@ -37,10 +37,10 @@ def test_revins_mean_of_whole_numbers(cpu, masked):
 @pytest.mark.parametrize("subtract_last", [False, True])
 @pytest.mark.parametrize("mask", [None, "random"])
 @pytest.mark.parametrize("layout", ["contiguous", "transposed"])
-def test_revins_gradient_through_a_mean_of_a_million(cpu, layout, mask, subtract_last):
+def test_revins_gradient_through_a_mean_of_a_million(fused, layout, mask, subtract_last):
     options = {"layout": layout, "mask": mask, "subtract_last": subtract_last}
     case = Norm((2, 96, 3), values="level", detach_stats=False, **options)
-    assert errors_in_ulps(Trial(case, cpu))["dx"] <= 8
+    assert errors_in_ulps(Trial(case, fused))["dx"] <= 8
 
 
 @pytest.mark.parametrize("shape", [(8, 4, 40), (3, 4, 256)], ids=["packed", "in place"])
@@ -51,9 +51,19 @@ def test_a_depthwise_bias_far_above_the_spread(cpu, shape):
     assert max(errors.values()) <= 64, errors
 
 
-def test_an_even_gradient_stops_at_a_norm_with_a_large_mean(cpu):
+def test_an_even_gradient_stops_at_a_norm_with_a_large_mean(fused):
     """The standardized values sum to 0 only about the unrounded mean."""
-    trial = Trial(Mixer((8, 4, 40), gradient_layout="scalar"), cpu)
+    trial = Trial(Mixer((8, 4, 40), gradient_layout="scalar"), fused)
     trial.inputs["bias2"].fill_(1e4)
     got = trial.run()
     assert got["dgamma2"].abs().max() <= EPS * got["dbeta2"].abs().max()
+
+
+def test_an_even_gradient_stops_at_the_first_norm_too(fused):
+    """A frozen second norm, past the GELU's bend, passes it on as it is."""
+    trial = Trial(Mixer((8, 4, 40), gradient_layout="scalar", norms=("train", "eval")), fused)
+    trial.inputs["bias1"].fill_(1e4)
+    trial.inputs["bias2"].fill_(100)
+    got = trial.run()
+    assert got["dgamma1"].abs().max() <= EPS * got["dbeta1"].abs().max()
+    assert got["dbias1"].abs().max() <= 8 * EPS * got["dbeta1"].abs().max()

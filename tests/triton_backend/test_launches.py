@@ -12,6 +12,7 @@ from . import workloads
 from .support import dry_run, leaves, needs_gpu
 
 FLOAT = torch.float32
+SECOND_STAGES = "add_partials_kernel", "finish_sums_kernel", "merge_moments_kernel", "mean_kernel"
 
 
 @pytest.mark.parametrize("name", workloads.ALL)
@@ -28,7 +29,7 @@ def test_partial_sums_do_not_grow_with_the_batch(name):
         return [
             leaf.numel()
             for launch in dry_run(workloads.CORE[name], batch, FLOAT)
-            if launch.name in ("add_partials_kernel", "merge_moments_kernel", "mean_kernel")
+            if launch.name in SECOND_STAGES
             for leaf in leaves(launch.args)
             if isinstance(leaf, torch.Tensor)
         ]

@@ -1,0 +1,91 @@
+"""The way back through one of the mixer's norms and its GELU. It needs sums over the batch."""
+
+from typing import Any, NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .launch import ceil_div, launch
+from .memory import block
+from .mixer_parts import Norm, gelu, gelu_slope, inverse_stdev, per_channel, standardize
+from .partials import new_partials, sum_rows
+
+_ROWS, _CHANNELS = 64, 32
+
+
+class NormSums(NamedTuple):
+    """Of the incoming gradients, of the standardised values, and of their products."""
+
+    grads: Any
+    values: Any
+    products: Any
+
+
+class NormGradient(NamedTuple):
+    """`offset` is the standardised values' mean: 0, but for the rounding of the saved mean.
+
+    It is None for a frozen norm.
+    """
+
+    dgamma: Any
+    dbeta: Any
+    offset: Any
+
+
+def describe_gradient(dgamma: Tensor, dbeta: Tensor, from_batch: bool) -> NormGradient:
+    return NormGradient(dgamma, dbeta, torch.empty_like(dbeta) if from_batch else None)
+
+
+def new_sums(rows: int, dnorm: NormGradient) -> NormSums:
+    return NormSums(*new_partials(rows, dnorm.dbeta, dnorm.dbeta, dnorm.dbeta))
+
+
+@triton.jit
+def store_sums(partial: NormSums, sums: NormSums, row: tl.tensor, c: tl.tensor, norm: Norm) -> None:
+    place, exists = row * norm.CHANNELS + c, c < norm.CHANNELS
+    tl.store(partial.grads + place, sums.grads, exists)
+    tl.store(partial.values + place, sums.values, exists)
+    tl.store(partial.products + place, sums.products, exists)
+
+
+@triton.jit(do_not_specialize=["rows", "batch"])
+def finish_sums_kernel(
+    partial: NormSums,
+    dnorm: NormGradient,
+    rows: tl.tensor,
+    batch: tl.tensor,
+    width: tl.tensor,
+    ALL: tl.constexpr,
+    ROWS: tl.constexpr,
+    CHANNELS: tl.constexpr,
+) -> None:
+    c = block(tl.program_id(0), CHANNELS)
+    dbeta = sum_rows(partial.grads, rows, ALL, c, ROWS)
+    dgamma = sum_rows(partial.products, rows, ALL, c, ROWS)
+    if dnorm.offset is not None:
+        offset = sum_rows(partial.values, rows, ALL, c, ROWS) / (batch.to(tl.int64) * width)
+        tl.store(dnorm.offset + c, offset, c < ALL)
+        dgamma -= offset * dbeta
+    tl.store(dnorm.dgamma + c, dgamma, c < ALL)
+    tl.store(dnorm.dbeta + c, dbeta, c < ALL)
+
+
+def finish_sums(partial: NormSums, dnorm: NormGradient, x: Tensor) -> None:
+    rows, channels = partial.grads.shape
+    sizes = rows, x.shape[0], x.shape[2], channels, _ROWS, _CHANNELS
+    launch(finish_sums_kernel, ceil_div(channels, _CHANNELS), partial, dnorm, *sizes)
+
+
+@triton.jit
+def through_norm(
+    grad: tl.tensor, u: tl.tensor, norm: Norm, dnorm: NormGradient, c: tl.tensor, columns: tl.tensor
+) -> tl.tensor:
+    """The gradient of u, from that of `norm(gelu(u))`."""
+    if dnorm.offset is not None:
+        slope = per_channel(dnorm.dgamma, c, norm) / columns
+        level = per_channel(dnorm.dbeta, c, norm) / columns
+        level -= slope * per_channel(dnorm.offset, c, norm)
+        grad -= level + slope * standardize(gelu(u), norm, c)
+    return grad * (per_channel(norm.gamma, c, norm) * inverse_stdev(norm, c)) * gelu_slope(u)
