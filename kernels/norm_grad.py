@@ -19,7 +19,7 @@ class NormSums(NamedTuple):
     """Of the incoming gradients, of the standardised values, and of their products."""
 
     grads: Any
-    values: Any
+    standards: Any  # Not `values`: Triton's compiled tuples keep that name for themselves.
     products: Any
 
 
@@ -46,7 +46,7 @@ def new_sums(rows: int, dnorm: NormGradient) -> NormSums:
 def store_sums(partial: NormSums, sums: NormSums, row: tl.tensor, c: tl.tensor, norm: Norm) -> None:
     place, exists = row * norm.CHANNELS + c, c < norm.CHANNELS
     tl.store(partial.grads + place, sums.grads, exists)
-    tl.store(partial.values + place, sums.values, exists)
+    tl.store(partial.standards + place, sums.standards, exists)
     tl.store(partial.products + place, sums.products, exists)
 
 
@@ -65,7 +65,7 @@ def finish_sums_kernel(
     dbeta = sum_rows(partial.grads, rows, ALL, c, ROWS)
     dgamma = sum_rows(partial.products, rows, ALL, c, ROWS)
     if dnorm.offset is not None:
-        offset = sum_rows(partial.values, rows, ALL, c, ROWS) / (batch.to(tl.int64) * width)
+        offset = sum_rows(partial.standards, rows, ALL, c, ROWS) / (batch.to(tl.int64) * width)
         tl.store(dnorm.offset + c, offset, c < ALL)
         dgamma -= offset * dbeta
     tl.store(dnorm.dgamma + c, dgamma, c < ALL)

@@ -75,16 +75,16 @@ def output_sums_kernel(
     share = share_columns(rows, tile, tile.COLUMNS, norm.CHANNELS)
     o = block(share.group, tile.CHANNELS)[:, None]
     grads = tl.full((tile.CHANNELS, tile.COLUMNS), 0, tl.float32)
-    values, products = grads, grads
+    standards, products = grads, grads
     for item in range(share.first, share.end):
         at = columns_of(item, rows, tile)
         inside = at.exists & (o < norm.CHANNELS)
         grad = load(dy, at.n, o, at.w, inside)
         standard = standardize(gelu(load(z, at.n, o, at.w, inside)), norm, o)
         grads += grad
-        values += tl.where(inside, standard, 0.0)
+        standards += tl.where(inside, standard, 0.0)
         products += tl.where(inside, grad * standard, 0.0)
-    sums = NormSums(tl.sum(grads, 1), tl.sum(values, 1), tl.sum(products, 1))
+    sums = NormSums(tl.sum(grads, 1), tl.sum(standards, 1), tl.sum(products, 1))
     store_sums(partial, sums, share.lane, block(share.group, tile.CHANNELS), norm)
 
 
@@ -120,7 +120,7 @@ def pointwise_backward_kernel(
     dweight = tl.full((OUTPUTS, tile.CHANNELS), 0, tl.float32)
     dbias = tl.full((OUTPUTS, 1), 0, tl.float32)
     grads = tl.full((tile.CHANNELS, 1), 0, tl.float32)
-    values, products = grads, grads
+    standards, products = grads, grads
     for item in range(share.first, share.end):
         at = columns_of(item, rows, tile)
         h, branch = hidden(x, conv, norm1, c, at, tile.width)
@@ -137,14 +137,14 @@ def pointwise_backward_kernel(
                 grad = dot(weights, other_dz, grad, PRECISION)
             store(dh, at.n, c, at.w, grad, at.exists & (c < DIM))
             grads += sum_valid(grad, at.exists)
-            values += sum_valid(branch, at.exists)
+            standards += sum_valid(branch, at.exists)
             products += sum_valid(grad * branch, at.exists)
 
     row = share.lane * OUT + o
     wanted = (o < OUT) & (inputs[None, :] < DIM)
     tl.store(partial_mix.weight + row * DIM + inputs[None, :], dweight, wanted)
     tl.store(partial_mix.bias + row, dbias, (o < OUT) & (input_tile == 0))
-    sums = NormSums(grads, values, products)
+    sums = NormSums(grads, standards, products)
     store_sums(partial_norm, sums, share.lane * OUTPUT_TILES + output_tile, c, norm1)
 
 
