@@ -6,8 +6,9 @@ The usual bound would hide them on most inputs, because stock PyTorch has such e
 import pytest
 import torch
 
-from tests.harness.cases import Norm
+from tests.harness.cases import Embed, Norm
 from tests.harness.compare import Trial
+from tests.harness.loss_cases import Moments
 from tests.harness.mixer_case import Mixer
 from tsfast import functional
 
@@ -67,3 +68,20 @@ def test_an_even_gradient_stops_at_the_first_norm_too(fused):
     got = trial.run()
     assert got["dgamma1"].abs().max() <= EPS * got["dbeta1"].abs().max()
     assert got["dbias1"].abs().max() <= 8 * EPS * got["dbeta1"].abs().max()
+
+
+def test_even_gradients_along_a_long_row(cpu):
+    options = {"values": "constant", "gradient_layout": "scalar", "norms": ("eval", "eval")}
+    errors = errors_in_ulps(Trial(Mixer((1, 4, 2**16 + 5), taps=1, **options), cpu))
+    assert max(errors.values()) <= 32, errors
+
+
+def test_even_gradients_over_many_patches(cpu):
+    options = {"gradient_layout": "scalar", "patch_len": 1, "stride": 1, "width": 2}
+    trials = [Trial(Embed((1, 50, 2), seed=seed, **options), cpu) for seed in range(100)]
+    assert max(errors_in_ulps(trial)["dbias"] for trial in trials) <= 2
+
+
+def test_the_squares_of_thousands_of_tied_residuals(cpu):
+    case = Moments((2000, 19, 1), values="ties", other_layout="scalar", mask=None, spare_steps=2)
+    assert errors_in_ulps(Trial(case, cpu))["squares"] <= 2

@@ -115,6 +115,16 @@ class Tile {
     for (int64_t column = begin; column < end; column += kPackLanes) body(column);
   }
 
+  // Calls body(begin, end) for stretches of columns that are short enough to be summed in float.
+  // A tile with several of them holds one sample, so it has no gaps.
+  template <typename Body>
+  TSFAST_INLINE void for_each_piece(Body body) const {
+    constexpr int64_t kPiece = 2 * Tiling::kColumns;
+    for (int64_t begin = 0; begin < columns_; begin += kPiece) {
+      body(begin, smaller(begin + kPiece, columns_));
+    }
+  }
+
  private:
   TSFAST_INLINE void fetch(const Tensor& tensor, int64_t first, int64_t channel) const {
     if (!tensor || tensor.stride[2] != 1) return;

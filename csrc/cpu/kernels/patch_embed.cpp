@@ -117,12 +117,18 @@ void drop_out(const Geometry& g, In seed, double rate, int64_t series, int64_t p
 }
 
 void add_column_sums(const Geometry& g, const float* tokens, int64_t count, float* sums) {
+  constexpr int64_t kRun = 8;  // Equal terms all round the same way, so sums are kept short.
   const int64_t pitch = g.pitch;
   for (int64_t column = 0; column < pitch; column += kBlockColumns) {
     Vec low{}, high{};
-    for (int64_t row = 0; row < count; ++row) {
-      low += load(tokens + row * pitch + column);
-      high += load(tokens + row * pitch + column + kLanes);
+    for (int64_t first = 0; first < count; first += kRun) {
+      Vec low_run{}, high_run{};
+      for (int64_t row = first; row < smaller(count, first + kRun); ++row) {
+        low_run += load(tokens + row * pitch + column);
+        high_run += load(tokens + row * pitch + column + kLanes);
+      }
+      low += low_run;
+      high += high_run;
     }
     store(sums + column, load(sums + column) + low);
     store(sums + column + kLanes, load(sums + column + kLanes) + high);

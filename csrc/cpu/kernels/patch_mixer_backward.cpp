@@ -25,15 +25,17 @@ class NormGradient {
   template <typename Standardized>
   TSFAST_INLINE void add_row(const Tile& tile, int64_t chunk, int64_t channel, const float* grads,
                              Standardized standardized) const {
-    Vec plain{}, weighted{}, values{};
-    tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-      const Pack value = tile.masked(j, standardized(j));
-      const Pack grad = tile.masked(j, load_pack(grads + j));
-      plain += fold(grad);
-      weighted += fold(grad * value);
-      values += fold(value);
+    tile.for_each_piece([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
+      Vec plain{}, weighted{}, values{};
+      tile.for_each_pack(begin, end, [&](int64_t j) TSFAST_LAMBDA {
+        const Pack value = tile.masked(j, standardized(j));
+        const Pack grad = tile.masked(j, load_pack(grads + j));
+        plain += fold(grad);
+        weighted += fold(grad * value);
+        values += fold(value);
+      });
+      partials_.of(chunk)[channel] += {sum(plain), sum(weighted), sum(values)};
     });
-    partials_.of(chunk)[channel] += {sum(plain), sum(weighted), sum(values)};
   }
 
   void finish_sums(Out dgamma, Out dbeta) {
@@ -49,8 +51,8 @@ class NormGradient {
 
   // Writes the gradient at the input of the GELU, 0 between the samples, and returns its sum.
   template <typename Activated>
-  float pass_back(const Tile& tile, int64_t channel, Activated& gelu, const float* grads,
-                  float* out) const {
+  double pass_back(const Tile& tile, int64_t channel, Activated& gelu, const float* grads,
+                   float* out) const {
     gelu.differentiate();
     const ChannelNorm norm = norms_[channel];
     const double tilt = centered_products(channel) / count_;
@@ -58,15 +60,19 @@ class NormGradient {
     const float mean = norm.mean, scale = norm.inverse_stdev * norm.gamma;
     const float slope = tilt * norm.inverse_stdev;
     const bool through_statistics = from_batch_;
-    Vec total{};
-    tile.for_each_pack([&](int64_t j) TSFAST_LAMBDA {
-      Pack grad = load_pack(grads + j);
-      if (through_statistics) grad = grad - mean_grad - (gelu.value(j) - mean) * slope;
-      grad = tile.masked(j, grad * scale * gelu.derivative(j));
-      store(out + j, grad);
-      total += fold(grad);
+    double total = 0;
+    tile.for_each_piece([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
+      Vec piece{};
+      tile.for_each_pack(begin, end, [&](int64_t j) TSFAST_LAMBDA {
+        Pack grad = load_pack(grads + j);
+        if (through_statistics) grad = grad - mean_grad - (gelu.value(j) - mean) * slope;
+        grad = tile.masked(j, grad * scale * gelu.derivative(j));
+        store(out + j, grad);
+        piece += fold(grad);
+      });
+      total += sum(piece);
     });
-    return sum(total);
+    return total;
   }
 
  private:
@@ -176,8 +182,10 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
           store(h_row + j, tile.masked(j, load_pack(branch.input() + j) + normalized));
         });
       }
-      add_dot_products({dz[0], pitch}, out, {h[0], pitch}, dim, tile.columns(),
-                       pointwise_sums.weights.of(chunk));
+      tile.for_each_piece([&](int64_t begin, int64_t end) {
+        add_dot_products({dz[0] + begin, pitch}, out, {h[0] + begin, pitch}, dim, end - begin,
+                         pointwise_sums.weights.of(chunk));
+      });
       for (int64_t first = 0; first < dim; first += kBlockRows) {
         const int64_t rows = smaller(kBlockRows, dim - first);
         multiply({transposed + first * out, out, 1}, {dz[0], pitch}, rows, out, tile.columns(), {},
@@ -214,8 +222,10 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
         tile.prefetch(dx, c);
         float *dh = tile.view(dx, c, grads[0]), *du = inner_grads[0];
         depthwise_sums.biases.of(chunk)[c] += back1.pass_back(tile, c, branch, dh, du);
-        add_dot_products({du, 0}, 1, {branch.input() - tiling.left, 1}, taps, tile.columns(),
-                         depthwise_sums.weights.of(chunk) + c * taps);
+        tile.for_each_piece([&](int64_t begin, int64_t end) {
+          add_dot_products({du + begin, 0}, 1, {branch.input() + begin - tiling.left, 1}, taps,
+                           end - begin, depthwise_sums.weights.of(chunk) + c * taps);
+        });
         branch.add_input_gradient(tile, c, du, dh);
         tile.put(dx, c, dh);
       }

@@ -51,15 +51,11 @@ Moments moments_of(const Tile& tile, const Activated& gelu, int64_t begin, int64
   return {count, small ? plain_mean : rough_mean + correction, spread};
 }
 
-// Adds a row's GELU to `moments`, in pieces that are short enough to be summed in float.
 template <typename Activated>
 void add_moments(Moments& moments, const Tile& tile, const Activated& gelu, float* scratch) {
-  constexpr int64_t kPiece = 2 * Tiling::kColumns;  // A longer row is one sample, with no gaps.
-  for (int64_t begin = 0; begin < tile.columns(); begin += kPiece) {
-    const int64_t end = smaller(begin + kPiece, tile.columns());
-    moments +=
-        moments_of(tile, gelu, begin, end, smaller(kPiece, tile.elements() - begin), scratch);
-  }
+  tile.for_each_piece([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
+    moments += moments_of(tile, gelu, begin, end, smaller(end, tile.elements()) - begin, scratch);
+  });
 }
 
 // Stands in for the Gelu that left these values.

@@ -250,9 +250,11 @@ void selective_moments(Out moments, In prediction, In target, In mask, In start,
     ResidualReader reader{prediction, target, mask, windows.piece_size};
     // What float32 cannot hold of each running mean. Without it, a large mean stops moving.
     const Buffer<float> remainders(windows.piece_size);
+    const Buffer<float> excesses(windows.piece_size);  // Of the sums of squares.
     share.for_each([&](int64_t index, int64_t) {
       const int64_t top = earliest + index * stretch;
       std::memset(remainders, 0, windows.piece_size * sizeof(float));
+      std::memset(excesses, 0, windows.piece_size * sizeof(float));
       for (int64_t window = 0; window < windows.count; ++window) {
         const int64_t origin = starts[window];
         if (!windows.inside(origin, num_steps)) continue;
@@ -263,6 +265,7 @@ void selective_moments(Out moments, In prediction, In target, In mask, In start,
         float* counts = moments.as() + first * variables;
         float *means = counts + num_steps * variables, *squares = means + num_steps * variables;
         float* rests = remainders + (first - top) * variables;
+        float* excess = excesses + (first - top) * variables;
         for_each_vector(steps * variables, [=](auto at) TSFAST_LAMBDA {  // Welford's update.
           const Vec residual = absolute ? abs(residuals.get(at)) : residuals.get(at);
           const Ints usable = residuals.valid(at) & (abs(residual) < __builtin_inff());
@@ -273,7 +276,7 @@ void selective_moments(Out moments, In prediction, In target, In mask, In start,
           at.set(counts, count);
           at.set(means, moved);
           at.set(rests, (rest + shift) - (moved - mean));
-          at.set(squares, at.get(squares) + deviation * (deviation - shift));
+          add_compensated(squares, excess, deviation * (deviation - shift), at);
         });
       }
     });

@@ -179,13 +179,6 @@ TSFAST_INLINE float sum(Vec value) {
   return total[0] + total[1];
 }
 
-// Kahan's summation, whose error does not grow with the number of terms. `excess` starts at 0.
-TSFAST_INLINE void add_compensated(float* total, float* excess, Vec term) {
-  const Vec before = load(total), corrected = term - load(excess), after = before + corrected;
-  store(total, after);
-  store(excess, only_where(abs(after) < __builtin_inff(), (after - before) - corrected));
-}
-
 TSFAST_INLINE bool all(Ints condition) { return sum(only_where(~condition, splat(1))) == 0; }
 
 // The address need not be valid, so it is not computed as a pointer.
@@ -208,6 +201,14 @@ struct Place {
   }
   TSFAST_INLINE Ints inside() const { return kWhole ? ~Ints{} : lane_numbers() < count; }
 };
+
+// Kahan's summation, whose error does not grow with the number of terms. `excess` starts at 0.
+template <bool kWhole = true>
+TSFAST_INLINE void add_compensated(float* total, float* excess, Vec term, Place<kWhole> at = {0}) {
+  const Vec before = at.get(total), corrected = term - at.get(excess), after = before + corrected;
+  at.set(total, after);
+  at.set(excess, only_where(abs(after) < __builtin_inff(), (after - before) - corrected));
+}
 
 template <typename Body>
 TSFAST_INLINE void for_each_vector(int64_t count, Body body) {
