@@ -116,10 +116,9 @@ class Tile {
   }
 
   // Calls body(begin, end) for stretches of columns that are short enough to be summed in float.
-  // A tile with several of them holds one sample, so it has no gaps.
-  template <typename Body>
+  // At the default length, a tile with several of them holds one sample, so it has no gaps.
+  template <int64_t kPiece = 2 * Tiling::kColumns, typename Body>
   TSFAST_INLINE void for_each_piece(Body body) const {
-    constexpr int64_t kPiece = 2 * Tiling::kColumns;
     for (int64_t begin = 0; begin < columns_; begin += kPiece) {
       body(begin, smaller(begin + kPiece, columns_));
     }

@@ -25,7 +25,7 @@ class NormGradient {
   template <typename Standardized>
   TSFAST_INLINE void add_row(const Tile& tile, int64_t chunk, int64_t channel, const float* grads,
                              Standardized standardized) const {
-    tile.for_each_piece([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
+    tile.for_each_piece<kRun>([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
       Vec plain{}, weighted{}, values{};
       tile.for_each_pack(begin, end, [&](int64_t j) TSFAST_LAMBDA {
         const Pack value = tile.masked(j, standardized(j));
@@ -61,7 +61,7 @@ class NormGradient {
     const float slope = tilt * norm.inverse_stdev;
     const bool through_statistics = from_batch_;
     double total = 0;
-    tile.for_each_piece([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
+    tile.for_each_piece<kRun>([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
       Vec piece{};
       tile.for_each_pack(begin, end, [&](int64_t j) TSFAST_LAMBDA {
         Pack grad = load_pack(grads + j);
@@ -76,6 +76,9 @@ class NormGradient {
   }
 
  private:
+  // Counted in packs, so that narrow vectors sum as few terms in float as wide ones.
+  static constexpr int64_t kRun = 4 * kPackLanes;
+
   struct Sums {
     double grads, products, values;
 
