@@ -27,17 +27,19 @@ TSFAST_DEVICE NormSums<float> norm_terms(const Norm& norm, const Place& at, cons
 struct NormGradient {
   Norm norm;
   float *dgamma, *dbeta;
-  // The mean of each channel's standardized values: 0, but for the rounding of the saved mean.
-  float* offsets;
+  // What the batch's statistics take from all of a channel's gradients alike.
+  float* levels;
   bool from_batch;
+  double count;
   float inverse_count;
 
   NormGradient(const Norm& norm, Out dgamma, Out dbeta, bool from_batch, int64_t count)
       : norm(norm),
         dgamma(dgamma.as()),
         dbeta(dbeta.as()),
-        offsets(workspace(numel(dgamma))),
+        levels(workspace(numel(dgamma))),
         from_batch(from_batch),
+        count(count),
         inverse_count(1.0 / count) {}
 
   // After FinishNormSums.
@@ -45,8 +47,7 @@ struct NormGradient {
     const int64_t channel = at.middle;
     if (from_batch) {
       const Quad standard = norm.standardized(input, channel);
-      const float slope = dgamma[channel] * inverse_count;
-      const float level = dbeta[channel] * inverse_count - offsets[channel] * slope;
+      const float level = levels[channel], slope = dgamma[channel] * inverse_count;
       grad = each([&](int i) { return grad[i] - level - standard[i] * slope; });
     }
     const float scale = norm.gamma[channel] * norm.inverse_stdev(channel);
@@ -71,10 +72,12 @@ struct FinishNormSums {
     }
     sums = reduce_lanes(sums);
     if (lane_id() != 0) return;
-    const double offset = sums.values * result.inverse_count;
-    result.offsets[channel] = offset;
+    // The mean of a batch's standardized values is 0, but for the rounding of the saved mean.
+    const double offset = sums.values / result.count;
+    const double dgamma = sums.products - (result.from_batch ? offset * sums.grads : 0);
     result.dbeta[channel] = sums.grads;
-    result.dgamma[channel] = sums.products - (result.from_batch ? offset * sums.grads : 0);
+    result.dgamma[channel] = dgamma;
+    result.levels[channel] = (sums.grads - offset * dgamma) / result.count;
   }
 };
 

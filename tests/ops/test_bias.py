@@ -70,6 +70,13 @@ def test_an_even_gradient_stops_at_the_first_norm_too(fused):
     assert got["dbias1"].abs().max() <= 8 * EPS * got["dbeta1"].abs().max()
 
 
+def test_a_gradient_of_ones_over_a_count_whose_reciprocal_rounds(fused):
+    """In float32, 41 * (1 / 41) is less than 1."""
+    trial = Trial(Mixer((1, 4, 41), out=4), fused)
+    trial.incoming["y"] = torch.ones(1, 4, 41, device=fused.device)
+    assert trial.run()["dbias2"].abs().max() <= EPS
+
+
 def test_even_gradients_along_a_long_row(cpu):
     options = {"values": "constant", "gradient_layout": "scalar", "norms": ("eval", "eval")}
     errors = errors_in_ulps(Trial(Mixer((1, 4, 2**16 + 5), taps=1, **options), cpu))
