@@ -24,18 +24,21 @@ class NormSums(NamedTuple):
 
 
 class NormGradient(NamedTuple):
-    """`offset` is the standardised values' mean: 0, but for the rounding of the saved mean.
+    """The batch's statistics take `level + slope * standardised value` from each gradient.
 
-    It is None for a frozen norm.
+    Both are None for a frozen norm.
     """
 
     dgamma: Any
     dbeta: Any
-    offset: Any
+    level: Any
+    slope: Any
 
 
 def describe_gradient(dgamma: Tensor, dbeta: Tensor, from_batch: bool) -> NormGradient:
-    return NormGradient(dgamma, dbeta, torch.empty_like(dbeta) if from_batch else None)
+    if not from_batch:
+        return NormGradient(dgamma, dbeta, None, None)
+    return NormGradient(dgamma, dbeta, torch.empty_like(dbeta), torch.empty_like(dbeta))
 
 
 def new_sums(rows: int, dnorm: NormGradient) -> NormSums:
@@ -64,10 +67,15 @@ def finish_sums_kernel(
     c = block(tl.program_id(0), CHANNELS)
     dbeta = sum_rows(partial.grads, rows, ALL, c, ROWS)
     dgamma = sum_rows(partial.products, rows, ALL, c, ROWS)
-    if dnorm.offset is not None:
-        offset = sum_rows(partial.standards, rows, ALL, c, ROWS) / (batch.to(tl.int64) * width)
-        tl.store(dnorm.offset + c, offset, c < ALL)
+    if dnorm.level is not None:
+        # `/` may be 2 ulps off on a GPU, and every gradient of the channel would share the error.
+        count = (batch.to(tl.int64) * width).to(tl.float32)
+        # The standardised values' mean is 0, but for the rounding of the saved mean.
+        offset = tl.div_rn(sum_rows(partial.standards, rows, ALL, c, ROWS), count)
         dgamma -= offset * dbeta
+        slope = tl.div_rn(dgamma, count)
+        tl.store(dnorm.slope + c, slope, c < ALL)
+        tl.store(dnorm.level + c, tl.div_rn(dbeta, count) - slope * offset, c < ALL)
     tl.store(dnorm.dgamma + c, dgamma, c < ALL)
     tl.store(dnorm.dbeta + c, dbeta, c < ALL)
 
@@ -80,12 +88,10 @@ def finish_sums(partial: NormSums, dnorm: NormGradient, x: Tensor) -> None:
 
 @triton.jit
 def through_norm(
-    grad: tl.tensor, u: tl.tensor, norm: Norm, dnorm: NormGradient, c: tl.tensor, columns: tl.tensor
+    grad: tl.tensor, u: tl.tensor, norm: Norm, dnorm: NormGradient, c: tl.tensor
 ) -> tl.tensor:
     """The gradient of u, from that of `norm(gelu(u))`."""
-    if dnorm.offset is not None:
-        slope = per_channel(dnorm.dgamma, c, norm) / columns
-        level = per_channel(dnorm.dbeta, c, norm) / columns
-        level -= slope * per_channel(dnorm.offset, c, norm)
+    if dnorm.level is not None:
+        level, slope = per_channel(dnorm.level, c, norm), per_channel(dnorm.slope, c, norm)
         grad -= level + slope * standardize(gelu(u), norm, c)
     return grad * (per_channel(norm.gamma, c, norm) * inverse_stdev(norm, c)) * gelu_slope(u)

@@ -62,10 +62,10 @@ class _Output(NamedTuple):
 
 
 @triton.jit
-def _load_dz(output: _Output, o: tl.tensor, at: Columns, columns: tl.tensor) -> tl.tensor:
+def _load_dz(output: _Output, o: tl.tensor, at: Columns) -> tl.tensor:
     inside = at.exists & (o < output.norm.CHANNELS)
     z, dy = load(output.z, at.n, o, at.w, inside), load(output.dy, at.n, o, at.w, inside)
-    return tl.where(inside, through_norm(dy, z, output.norm, output.dnorm, o, columns), 0.0)
+    return tl.where(inside, through_norm(dy, z, output.norm, output.dnorm, o), 0.0)
 
 
 @triton.jit(do_not_specialize=["rows"])
@@ -111,8 +111,7 @@ def pointwise_backward_kernel(
     OUT: tl.constexpr = output.norm.CHANNELS
     OUTPUT_TILES: tl.constexpr = (OUT + OUTPUTS - 1) // OUTPUTS
     INPUT_TILES: tl.constexpr = (DIM + tile.CHANNELS - 1) // tile.CHANNELS
-    columns = rows.to(tl.int64) * tile.width
-    share = take_share(columns, tile.COLUMNS, INPUT_TILES * OUTPUT_TILES)
+    share = take_share(rows.to(tl.int64) * tile.width, tile.COLUMNS, INPUT_TILES * OUTPUT_TILES)
     input_tile, output_tile = share.group // OUTPUT_TILES, share.group % OUTPUT_TILES
     inputs, outputs = block(input_tile, tile.CHANNELS), block(output_tile, OUTPUTS)
     c, o = inputs[:, None], outputs[:, None]
@@ -124,7 +123,7 @@ def pointwise_backward_kernel(
     for item in range(share.first, share.end):
         at = columns_of(item, rows, tile)
         h, branch = hidden(x, conv, norm1, c, at, tile.width)
-        dz = _load_dz(output, o, at, columns)
+        dz = _load_dz(output, o, at)
         dweight = dot(dz, tl.trans(h), dweight, PRECISION)
         dbias += tl.sum(dz, 1, keep_dims=True)
         if tl.cast(item, tl.int64) % OUTPUT_TILES == output_tile:
@@ -133,7 +132,7 @@ def pointwise_backward_kernel(
             for turn in range(1, OUTPUT_TILES):
                 others = block((output_tile + turn) % OUTPUT_TILES, OUTPUTS)
                 weights = load_pointwise(weight, others[None, :], c, OUT, DIM)
-                other_dz = _load_dz(output, others[:, None], at, columns)
+                other_dz = _load_dz(output, others[:, None], at)
                 grad = dot(weights, other_dz, grad, PRECISION)
             store(dh, at.n, c, at.w, grad, at.exists & (c < DIM))
             grads += sum_valid(grad, at.exists)
@@ -178,7 +177,7 @@ def depthwise_backward_kernel(
         owned = inside & owns
         grad = load(dh, at.n, c, at.w, inside)
         u = convolve(x, conv, c, at, tile.width, norm.CHANNELS)
-        du = through_norm(grad, u, norm, dnorm, c, rows.to(tl.int64) * tile.width)
+        du = through_norm(grad, u, norm, dnorm, c)
         dbias += sum_valid(du, owned)
         own = address(x, at.n, c, at.w)
         for tap in range(conv.TAPS):
