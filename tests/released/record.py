@@ -13,7 +13,7 @@ import torch
 import tsfast
 from tsfast.cli import main
 
-from ..adapters.layers import FAMILIES
+from ..fusion.layers import FAMILIES
 from . import subjects
 
 

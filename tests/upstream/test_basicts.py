@@ -7,7 +7,7 @@ import torch
 
 import tsfast
 
-from ..adapters.comparing import assert_same_step, fused_ops, twins
+from ..fusion.comparing import assert_same_step, fused_ops, twins
 
 basicts = pytest.importorskip("basicts")
 configs = pytest.importorskip("basicts.configs")

@@ -4,7 +4,7 @@ import torch
 
 import tsfast
 
-from ..adapters.comparing import assert_same_step, fused_ops, twins
+from ..fusion.comparing import assert_same_step, fused_ops, twins
 
 darts = pytest.importorskip("darts")
 lightning = pytest.importorskip("pytorch_lightning")

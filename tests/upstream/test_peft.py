@@ -5,8 +5,8 @@ import torch
 
 import tsfast
 
-from ..adapters.comparing import assert_same_step
-from ..adapters.layers import FAMILIES
+from ..fusion.comparing import assert_same_step
+from ..fusion.layers import FAMILIES
 
 peft = pytest.importorskip("peft")
 

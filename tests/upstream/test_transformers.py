@@ -5,7 +5,7 @@ import torch
 
 import tsfast
 
-from ..adapters.comparing import assert_same_step, fused_ops, statuses, twins
+from ..fusion.comparing import assert_same_step, fused_ops, statuses, twins
 
 transformers = pytest.importorskip("transformers")
 

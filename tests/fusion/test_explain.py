@@ -7,6 +7,7 @@ from torch import nn
 
 import tsfast
 
+from .blocks import encoder, tokens
 from .comparing import statuses
 from .layers import (
     HORIZON,
@@ -20,7 +21,6 @@ from .layers import (
     TimeFirstEmbedding,
     series,
 )
-from .test_blocks import encoder, tokens
 
 
 @pytest.fixture(autouse=True)

@@ -8,10 +8,10 @@ from torch import nn
 
 import tsfast
 
+from .blocks import encoder, tokens
 from .comparing import assert_same_step, fused_ops, twins
 from .layers import FAMILIES, Block, Reversible, RoundTrip, ScaledPatches, series
-from .test_blocks import encoder, tokens
-from .test_revin_variants import SwitchedByFlag
+from .revins import SwitchedByFlag
 
 REVIN = FAMILIES["revin"][2]
 KEEP_NO_INPUT = {

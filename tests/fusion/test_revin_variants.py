@@ -1,0 +1,73 @@
+"""RevINs with other names, layouts, arguments and formulas."""
+
+import pickle
+
+import pytest
+import torch
+
+import tsfast
+
+from .comparing import assert_same_step, fused_ops, statuses, twins
+from .layers import VARIABLES, Reversible, series
+from .revins import Attached, FromTheLastStep, MaskFirst, SkippingHoles, SwitchedByFlag, Unbiased
+
+REVIN = {"revin_norm", "revin_denorm"}
+
+
+@pytest.mark.parametrize("layer", [SwitchedByFlag, SkippingHoles, MaskFirst, Unbiased, Attached])
+def test_a_variant_is_fused_with_its_own_results(layer):
+    own, fused = twins(layer().round_trip())
+    assert statuses(fused) == {"layer": "fused"}
+    x = series()
+    x[0, :, 0] *= 1e-2
+    assert_same_step(own, pickle.loads(pickle.dumps(fused)), x, REVIN)
+    x[1] = 3.0
+    torch.testing.assert_close(fused(x), own(x), check_stride=True)
+    for name in ("level", "width"):
+        torch.testing.assert_close(getattr(fused.layer, name), getattr(own.layer, name))
+
+
+def test_a_gradient_that_the_kernel_lacks_is_left_to_the_layer():
+    own, fused = twins(FromTheLastStep().round_trip())
+    assert_same_step(own, fused, series(), {"revin_denorm"})
+    assert_same_step(own, fused, series(), REVIN, lambda model, x: model(x.detach()))
+
+
+def test_a_mode_may_be_a_tensor():
+    own, fused = twins(SwitchedByFlag())
+    x = series().mT
+    assert_same_step(own, fused, x, {"revin_norm"}, lambda m, x: m(x, torch.tensor(True)))
+
+
+def test_only_a_mask_without_holes_is_fused_and_nan_keeps_its_meaning():
+    own, fused = twins(SkippingHoles().round_trip())
+    x = series()
+    full, holes = torch.ones(x.shape[:2]), torch.rand(x.shape[:2]) > 0.3
+    assert_same_step(own, fused, x, REVIN, lambda model, x: model(x, mask=full))
+    assert_same_step(own, fused, x, {"revin_denorm"}, lambda model, x: model(x, mask=holes))
+    x[0, -1, 0] = torch.nan
+    assert own(x).isfinite().all()
+    torch.testing.assert_close(fused(x), own(x))
+
+
+def test_a_mask_that_changes_the_formula_is_never_fused():
+    own, fused = twins(MaskFirst().round_trip())
+    x = series()
+    ones = torch.ones_like(x)
+    assert_same_step(own, fused, x, {"revin_denorm"}, lambda m, x: m(x, missing_mask=ones))
+
+
+def test_a_changed_setting_hands_the_layer_back_until_it_is_checked_again():
+    own, fused = twins(MaskFirst().round_trip())
+    own.layer.tiny = fused.layer.tiny = 0.1
+    assert_same_step(own, fused, series(), ())
+    assert statuses(fused) == {"layer": "fusable"}
+    assert_same_step(own, tsfast.accelerate(fused), series(), REVIN)
+
+
+def test_a_tuple_for_the_number_of_features():
+    layer = Reversible(affine=False)
+    layer.num_features = (VARIABLES,)
+    with fused_ops() as ran:
+        tsfast.accelerate(layer)(series(), "norm")
+    assert ran == {"revin_norm"}
