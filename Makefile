@@ -29,7 +29,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: help build bench bench-suites figures scaling test lint format check-gpu sanitize fuzz
 .PHONY: test-clang test-lanes16 test-aarch64 test-packaging test-upstream bench-upstream
-.PHONY: parity-upstream test-torch gpu-model host-time FORCE
+.PHONY: parity-upstream differential test-torch gpu-model host-time FORCE
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-17s%s\n", $$1, $$2 }' Makefile
@@ -90,6 +90,9 @@ sanitize: $(VENV)/.with-test ## Run the kernels' tests under the sanitizers
 
 fuzz: $(VENV)/.with-test ## Compare the kernels with the reference on random cases
 	$(BIN)/python -m tests.fuzz $(ARGS)
+
+differential: $(VENV)/.with-test ## Compare accelerated random models with their stock twins
+	$(SERIAL) $(BIN)/python -m tests.fusion.differential $(ARGS)
 
 test-clang: $(VENV)/.with-test ## Test a build by Clang
 	$(BIN)/python -m tests.cross clang $(ARGS)

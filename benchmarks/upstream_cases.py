@@ -122,6 +122,12 @@ def _modern_tcn() -> Case:
     return Case(wrapper.model, 128, 336, forecast)
 
 
+def inline_revin() -> Case:
+    """neuralforecast's iTransformer normalises and denormalises in its own `forecast` method."""
+    sizes = {"hidden_size": 64, "d_ff": 64, "n_heads": 4}
+    return _neuralforecast("iTransformer", 64, 96, n_series=VARIABLES, **sizes)
+
+
 def patchmixer_repository(clone: Path) -> Case:
     sys.path.insert(0, str(clone))
     config = SimpleNamespace(

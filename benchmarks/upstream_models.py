@@ -36,9 +36,12 @@ COLUMNS = {
     "Training, `torch.compile`": ("training", "compile"),
     "Inference": ("inference", "fuse_dropout"),
     "Inference, `torch.compile`": ("inference", "compile"),
+    "Batch 1, training": ("training at batch 1", "default"),
+    "Batch 1, inference": ("inference at batch 1", "default"),
 }
 # With `fuse_dropout`: the geometric mean over FIELD, and the least that any model may get.
 TARGETS, FLOOR = {"training": 1.9, "inference": 1.7}, 0.97
+AT_BATCH_1 = "training at batch 1", "inference at batch 1"
 LEAST_TURNS = 5
 
 
@@ -69,8 +72,8 @@ def check_results(case: Case, models: dict[str, nn.Module], x: Tensor) -> None:
 
 
 def race(runs: dict[str, Callable[[], Any]], seconds: float) -> dict[str, Any]:
-    """Time each run against the one called "stock", in rotating order, after a warm-up turn."""
-    for run in runs.values():
+    """Time each run against the one called "stock", in rotating order, after two warm-up turns."""
+    for run in [*runs.values()] * 2:
         run()
     times: dict[str, list[float]] = {name: [] for name in runs}
     order, deadline = list(runs), time.perf_counter() + seconds
@@ -102,6 +105,28 @@ def compiles(case: Case, model: nn.Module, x: Tensor) -> bool:
     return True
 
 
+def first_call(case: Case, x: Tensor) -> float:
+    """The seconds that `accelerate` adds to the first training step."""
+    times = []
+    for model in (case.model, case.model, tsfast.accelerate(copy.deepcopy(case.model))):
+        start = time.perf_counter()
+        train(case, model.train(), x)
+        times.append(time.perf_counter() - start)
+    return round(times[2] - times[1], 1)
+
+
+def races(case: Case, models: dict[str, Any], x: Tensor, seconds: float) -> tuple[Any, Any]:
+    """Training, and inference."""
+    passes = {name: partial(infer, case, model.eval(), x) for name, model in models.items()}
+    inference = race(passes, seconds)
+    steps = {name: partial(train, case, model.train(), x) for name, model in models.items()}
+    try:
+        steps["stock"]()
+    except ValueError:  # A batch norm over one sample cannot train.
+        return {}, inference
+    return race(steps, 2 * seconds), inference
+
+
 def measure(case: Case, contenders: list[str], seconds: float) -> dict[str, Any]:
     torch.compiler.reset()
     x = torch.randn(case.batch, case.lookback, VARIABLES)
@@ -110,9 +135,10 @@ def measure(case: Case, contenders: list[str], seconds: float) -> dict[str, Any]
     if "compile" in models and not compiles(case, models["compile"], x):
         del models["compile"]
     check_results(case, models, x)
-    inference = race({name: partial(infer, case, m, x) for name, m in models.items()}, seconds)
-    steps = {name: partial(train, case, model.train(), x) for name, model in models.items()}
-    return {"input": list(x.shape), "inference": inference, "training": race(steps, 2 * seconds)}
+    result = dict(zip(TARGETS, races(case, models, x, seconds), strict=True))
+    pair = {name: model for name, model in models.items() if name in ("stock", "default")}
+    result |= zip(AT_BATCH_1, races(case, pair, x[:1], seconds / 2), strict=True)
+    return {"input": list(x.shape), "first_call_s": first_call(case, x), **result}
 
 
 def speedups(models: dict[str, Any], mode: str, contender: str) -> dict[str, float]:
@@ -130,10 +156,11 @@ def table(models: dict[str, Any]) -> str:
     rows = {name: [column.get(name) for column in columns] for name in models}
     for label, names in ((f"the first {len(FIELD)}", FIELD), ("all", [*CASES | models])):
         rows[f"**Geometric mean of {label}**"] = [mean_over(names, column) for column in columns]
-    lines = [["Model", "Batch, lookback", *COLUMNS], ["---"] * (2 + len(COLUMNS))]
+    lines = [["Model", "Batch, lookback", *COLUMNS, "First call, s"], ["---"] * (3 + len(COLUMNS))]
     for name, values in rows.items():
         sizes = "{}, {}".format(*models[name]["input"]) if name in models else ""
-        lines.append([name, sizes, *["" if v is None else f"{v:.2f}" for v in values]])
+        wait = str(models[name]["first_call_s"]) if name in models else ""
+        lines.append([name, sizes, *["" if v is None else f"{v:.2f}" for v in values], wait])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -144,6 +171,9 @@ def misses(models: dict[str, Any]) -> list[str]:
         found += [f"{name}: {gain}x in {mode}" for name, gain in gains.items() if gain < FLOOR]
         if (mean := mean_over(FIELD, gains)) and mean < target:
             found.append(f"the mean in {mode} is {mean:.2f}x, not {target}x")
+    for mode in AT_BATCH_1:
+        gains = speedups(models, mode, "default")
+        found += [f"{name}: {gain}x in {mode}" for name, gain in gains.items() if gain < FLOOR]
     return found
 
 

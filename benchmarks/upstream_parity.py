@@ -1,4 +1,4 @@
-"""Train PatchTST and DLinear on ETTh1, stock and accelerated, and compare their test scores.
+"""Train three models on ETTh1, stock and accelerated, and compare their test scores.
 
 The twins share their first weights, their batches and their seed. With default flags they also
 draw the same dropout masks; with `fuse_dropout` they differ as two seeds do.
@@ -14,11 +14,16 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor, nn
-from upstream_cases import CASES, HORIZON, VARIABLES, Case
+from upstream_cases import CASES, HORIZON, VARIABLES, Case, inline_revin
 
 import tsfast
 
-MODELS = ("PatchTST (neuralforecast)", "DLinear (darts)")
+# Each model, and an op whose C++ kernel must serve it.
+MODELS = {
+    "PatchTST (neuralforecast)": (CASES["PatchTST (neuralforecast)"], "attention"),
+    "DLinear (darts)": (CASES["DLinear (darts)"], "decompose"),
+    "iTransformer with inline RevIN (neuralforecast)": (inline_revin, "revin_norm"),
+}
 TRAINING_END, TEST_START, TEST_END = 8640, 11520, 14400
 # How far, relatively, a twin's scores may lie from the stock model's.
 TWINS = {"default": ({}, 0.005), "fuse_dropout": ({"fuse_dropout": True}, 0.02)}
@@ -79,16 +84,16 @@ def main() -> None:
     logging.disable(logging.WARNING)
 
     series, results, faults = read_series(options.data), {}, []
-    for name in MODELS:
+    for name, (build, op) in MODELS.items():
         torch.manual_seed(0)
-        case = CASES[name]()
+        case = build()
         stock = fit_and_score(case, copy.deepcopy(case.model), series, options.epochs)
         results[name] = {"stock": stock}
         for twin, (flags, tolerance) in TWINS.items():
             model = tsfast.accelerate(copy.deepcopy(case.model), **flags)
-            if not any(entry.status == "fused" for entry in tsfast.explain(model)):
-                raise SystemExit(f"Nothing is fused in {name}.")
             scores = results[name][twin] = fit_and_score(case, model, series, options.epochs)
+            if f"{op} on the cpu back end" not in str(tsfast.explain(model)):
+                raise SystemExit(f"The kernel of {op} did not run in {name}.")
             if not all(abs(scores[key] / stock[key] - 1) <= tolerance for key in ("mse", "mae")):
                 faults.append(f"{name}, {twin}")
         print(name, *(f"  {twin}: {scores}" for twin, scores in results[name].items()), sep="\n")

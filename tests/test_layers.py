@@ -15,14 +15,15 @@ LAYERS = [
     ["ops"],
     ["functional"],
     ["nn", "losses"],
-    ["models", "adapters"],
+    ["models", "fusion"],
+    ["_moved"],
     ["bench", "training"],
     ["cli"],
     ["__main__"],
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
 # The names that tsfast/__init__.py gathers are for users, and for the layers above the models.
-FACADE = HEIGHT["models"] + 0.5
+FACADE = HEIGHT["_moved"] + 0.5
 EXTRAS = (
     *(
         "triton",

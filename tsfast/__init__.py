@@ -1,11 +1,13 @@
 """Fused kernels that make PyTorch time-series models faster with no change to their results."""
 
-from . import functional, losses, models
-from .adapters import Adapter, accelerate, explain, register_adapter, restore, unregister_adapter
+from . import _moved, functional, losses, models
 from .backends import BackendError, use_backend
+from .fusion import Adapter, accelerate, explain, register_adapter, restore, unregister_adapter
 from .nn import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss
 
 __version__ = "0.1.0"
+
+_moved.install()
 
 __all__ = [
     "Adapter",

@@ -5,8 +5,10 @@ leads to the general path. Triton's private names are in `tsfast.kernels.common`
 import the rest of tsfast.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from types import CodeType
 from typing import Any
 
 import torch
@@ -135,6 +137,25 @@ def saved_tensors_hooks() -> tuple[Callable[..., Any], Callable[..., Any]] | Non
     return _innermost_hooks(False)
 
 
+def under_saved_tensors_hooks() -> bool:
+    """True in both passes of a checkpoint that is not reentrant."""
+    return _innermost_hooks is None or saved_tensors_hooks() is not None
+
+
+_forward_mode_allowed = _find(torch, "_C._is_fwd_grad_enabled")
+_backward_task = _find(torch, "_C._current_graph_task_id")
+
+
+def in_reentrant_checkpoint() -> bool:
+    """Whether this may be either pass of one: an autograd function's forward, or its backward."""
+    if None in (_forward_mode_allowed, _backward_task, _innermost_hooks):
+        return True
+    if not _forward_mode_allowed():
+        return not torch.is_inference_mode_enabled()
+    # The other kind of checkpoint repeats its forward pass under saved-tensor hooks.
+    return _backward_task() != -1 and saved_tensors_hooks() is None
+
+
 def bare_apply(function: Any) -> Callable[..., Any]:
     """`function.apply` without its support for torch.func, which costs as much as a kernel."""
     if _function_base is None or "apply" not in vars(_function_base):
@@ -200,7 +221,70 @@ def children(module: nn.Module) -> Mapping[str, Any]:
     return {name: child for name, child in below if name and "." not in name}
 
 
+def is_compiled(module: nn.Module) -> bool:
+    """Whether its owner has given it to `torch.compile`."""
+    return getattr(module, "_compiled_call_impl", None) is not None or "_orig_mod" in children(
+        module
+    )
+
+
+# TorchDynamo. It takes a second to import, so most of its names are looked up when they are used.
+# If one is missing then, the capture fails, and the module runs its own code.
+
+_set_frame_handler = _find(torch, "_C._dynamo.eval_frame.set_eval_frame")
+frame_handler: Callable[[], Any] = _find(torch, "_C._dynamo.eval_frame.get_eval_frame_callback")
+"""None, unless this thread runs under someone's `torch.compile`."""
+if None in (frame_handler, _set_frame_handler):
+    frame_handler = functools.partial(bool, True)
+forget_graphs: Callable[[CodeType], None] = _find(torch, "_C._dynamo.eval_frame.reset_code", id)
+
+
+def run_without_tracing(function: Callable[..., Any], *args: Any) -> Any:
+    """Run a graph of `function` whose guards hold, or else the function itself.
+
+    `torch.compile`'s own wrapper costs as much as a small model.
+    """
+    previous = _set_frame_handler(False)
+    try:
+        return function(*args)
+    finally:
+        _set_frame_handler(previous)
+
+
+@contextlib.contextmanager
+def dynamo_settings(settings: Mapping[str, Any]) -> Iterator[None]:
+    """Patch those that this release has. Its one-time warnings start afresh, and are put back."""
+    from torch._dynamo import config, utils
+
+    warned, utils.warn_once_cache = utils.warn_once_cache, set()
+    try:
+        with config.patch({key: value for key, value in settings.items() if hasattr(config, key)}):
+            yield
+    finally:
+        utils.warn_once_cache = warned
+
+
+def at_trace_time() -> Callable[[Callable[[Any], None]], None]:
+    """A function that, where Dynamo traces it, calls its argument with the state of the trace."""
+    from torch._dynamo.comptime import comptime
+
+    return comptime
+
+
+def is_higher_order(target: Any) -> bool:
+    return isinstance(target, torch._ops.HigherOrderOperator)
+
+
+def inductor(mode: str | None, options: dict[str, Any] | None) -> Callable[..., Any]:
+    """The back end that `torch.compile(mode=mode, options=options)` would use."""
+    return torch._TorchCompileInductorWrapper(mode, options, None)
+
+
 # Devices
+
+
+def in_graph_capture() -> bool:
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
 def _public_stream(index: int) -> int:

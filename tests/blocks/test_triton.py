@@ -16,7 +16,6 @@ from tests.harness.compare import Trial, check, same_bits
 from tests.harness.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
 from tests.ops.conftest import _forced
 from tsfast import functional
-from tsfast.adapters import guards, swap
 
 from .cases import TYPICAL, FeedForward
 
@@ -110,20 +109,15 @@ def test_an_accelerated_layer_takes_the_kernel(triton):
 
 
 @pytest.mark.parametrize(
-    ("model", "shape", "worth"),
-    [
-        (perceptron(), (896, 42, 16), True),
-        (perceptron(), (224, 42, 16), False),
-        (perceptron(128, 256), (896, 42, 128), False),
-        (perceptron(16, 16), (8960, 42, 16), False),
-        (perceptron().insert(2, nn.Dropout(0.1)), (896, 42, 16), False),
-        (perceptron().insert(2, nn.Dropout(0.1)).eval(), (896, 42, 16), True),
-        (nn.LayerNorm(16), (896, 42, 16), False),
-    ],
+    ("features", "hidden", "rows", "worth"),
+    [(16, 128, 896, True), (16, 128, 224, False), (128, 256, 896, False), (16, 16, 8960, False)],
 )
-def test_off_the_cpu_only_a_large_call_of_a_narrow_layer_is_fused(model, shape, worth):
-    adapter, x = swap.installed_adapter(tsfast.accelerate(model)), torch.empty(shape, device="meta")
-    assert adapter
+def test_off_the_cpu_only_a_large_call_of_a_narrow_layer_is_fused(features, hidden, rows, worth):
+    x = torch.empty(rows, 42, features, device="meta")
+    layers = perceptron(features, hidden).to("meta").parameters()
+    arguments = x, *layers
     for chosen in ("triton", "cuda"):
-        with mock.patch.object(tsfast.backends, "choose", return_value=chosen):
-            assert guards.is_worth_fusing(model, adapter, x) is (worth and chosen == "triton")
+        with mock.patch("tsfast.backends.limits.decide", return_value=(chosen, "")):
+            backend, _ = tsfast.backends.worth_running("feed_forward", *arguments, dropout=0.0)
+            assert backend == ("triton" if worth and chosen == "triton" else "reference")
+            assert tsfast.backends.worth_running("layer_norm", x)[0] == "reference"

@@ -48,7 +48,9 @@ def test_second_derivatives(widest, case):
 @each_case
 def test_a_repeated_call_follows_its_plan_to_the_same_results(widest, case):
     first = Trial(case, widest).run()
-    with mock.patch.object(backends, "choose", side_effect=AssertionError("it was checked again")):
+    with mock.patch.object(
+        backends, "worth_running", side_effect=AssertionError("it was checked again")
+    ):
         assert_close(Trial(case, widest).run(), first, rtol=0, atol=0)
 
 

@@ -203,7 +203,7 @@ BLOCKS = {
     "time-last": (lambda: Split(TimeLastTrend()), rows, DECOMPOSE, DECOMPOSE),
     "univariate": (lambda: Split(FlatTrend()), lambda: rows()[0], DECOMPOSE, DECOMPOSE),
     "exponential": (lambda: Split(Exponential()), series, *[{"decompose_exponential"}] * 2),
-    "feed-forward": (feed_forward, tokens, FEED_FORWARD, set()),
+    "feed-forward": (feed_forward, tokens, FEED_FORWARD, {"dropout"}),
     "inline-feed-forward": (
         InlineFeedForward,
         tokens,
@@ -218,6 +218,6 @@ BLOCKS = {
         encoder,
         tokens,
         {*ATTENTION, *FEED_FORWARD, "batch_norm"},
-        {*ATTENTION, "batch_norm"},
+        {*ATTENTION, "batch_norm", "dropout"},
     ),
 }

@@ -8,18 +8,13 @@ import torch
 
 import tsfast
 from tsfast import functional
-from tsfast.adapters.registry import registered_adapters
+from tsfast.fusion.graph import trial
 
 _OPS = (
     *("revin_norm", "revin_denorm", "patch_embed", "patch_mixer", "attention", "feed_forward"),
     *("batch_norm", "depthwise_conv1d", "pointwise_conv1d", "dropout"),
     *("decompose", "decompose_exponential", "layer_norm", "softmax_gate"),
 )
-
-
-def lift_size_limits(monkeypatch):
-    for adapter in registered_adapters():
-        monkeypatch.setattr(type(adapter), "_pays", lambda self, module, x: True)
 
 
 def twins(model, **options):
@@ -32,18 +27,26 @@ def statuses(model):
 
 @contextmanager
 def fused_ops():
-    """Collect the names of the tsfast ops that run. The probes' calls do not count."""
-    ran, outside_probes = set(), tsfast.backends.requested()
+    """Collect the names of the tsfast ops that run. The calls of probes and trials do not count."""
+    ran, compare = set(), trial.compare
 
     def spy(name, op):
-        def record(x, *args, **kwargs):
-            if tsfast.backends.requested() != "reference" or outside_probes == "reference":
+        def record(*args, **kwargs):
+            if tsfast.backends.requested() != "reference":
                 ran.add(name)
-            return op(x, *args, **kwargs)
+            return op(*args, **kwargs)
 
         return record
 
+    def uncounted(*args):
+        before = set(ran)
+        try:
+            return compare(*args)
+        finally:
+            ran.intersection_update(before)
+
     with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(trial, "compare", uncounted))
         for name in _OPS:
             replacement = spy(name, getattr(functional, name))
             stack.enter_context(mock.patch.object(functional, name, replacement))

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from .comparing import lift_size_limits
+import tsfast
 
 
 @pytest.fixture(autouse=True)
@@ -10,10 +10,10 @@ def _seed():
 
 
 @pytest.fixture(autouse=True)
-def _at_any_size(request, monkeypatch):
+def _at_any_size(request):
     """The tests' inputs are tiny. Those that ask for `size_limits` keep the real limits."""
-    if "size_limits" not in request.fixturenames:
-        lift_size_limits(monkeypatch)
+    with tsfast.use_backend("auto" if "size_limits" in request.fixturenames else "cpu"):
+        yield
 
 
 @pytest.fixture

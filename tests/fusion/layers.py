@@ -1,4 +1,7 @@
-"""Layers built like those of the upstream projects, for tests that run without the projects."""
+"""Layers built like those of the upstream projects, for tests that run without the projects.
+
+Models in tests/released name these classes, so they keep their names and their results.
+"""
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +11,7 @@ VARIABLES, LOOKBACK, HORIZON, PATCH, STRIDE, WIDTH = 3, 23, 5, 6, 4, 8
 
 
 class Reversible(nn.Module):
-    """RevIN, with each step in a method of its own for the impostors to override."""
+    """RevIN, with each step in a method of its own for the look-alikes to override."""
 
     def __init__(self, affine=True, subtract_last=False, non_norm=False, eps=1e-5):
         super().__init__()
@@ -246,7 +249,7 @@ FAMILIES = {
     "revin-last": (lambda: RoundTrip(Reversible(subtract_last=True)), series, _REVIN),
     "revin-multivariate": (lambda: RoundTrip(BatchNamed()), series, _REVIN),
     "revin-inverse": (lambda: RoundTrip(WithInverse()), series, _REVIN),
-    "scaled-patches": (ScaledPatches, series, {"revin_norm"}),
+    "scaled-patches": (ScaledPatches, series, {*_REVIN, "patch_embed"}),
     "embedding": (TimeFirstEmbedding, series, {"patch_embed"}),
     "embedding-unpadded": (lambda: TimeFirstEmbedding(None), series, {"patch_embed"}),
     "embedding-time-last": (TimeLastEmbedding, time_last, {"patch_embed"}),

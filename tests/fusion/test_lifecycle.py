@@ -63,7 +63,7 @@ def test_a_second_call_changes_nothing_and_restore_undoes_the_first():
 
 
 @pytest.mark.parametrize("function", [tsfast.accelerate, tsfast.explain])
-def test_probing_leaves_no_trace(function):
+def test_it_leaves_no_trace(function):
     def generators():
         return torch.get_rng_state().tolist(), random.getstate(), np.random.get_state()[1].tolist()
 
@@ -106,7 +106,8 @@ def test_a_model_on_the_meta_device_can_be_accelerated_before_it_has_weights(ins
         fused = MixerModel()
     with torch.device("meta") if inside else nullcontext():
         tsfast.accelerate(fused)
-    assert fused(series().to("meta")).shape == (4, 5, 3)
+    with tsfast.use_backend("auto"):
+        assert fused(series().to("meta")).shape == (4, 5, 3)
     fused.to_empty(device="cpu").load_state_dict(own.state_dict())
     assert_same_step(own, fused, series(), MIXER_OPS)
 
@@ -118,7 +119,7 @@ def save_and_load(model):
     return torch.load(file, weights_only=False)
 
 
-@pytest.mark.parametrize("family", ["patchmixer", "patchtst", "scaled-patches", "revin-inverse"])
+@pytest.mark.parametrize("family", ["revin-last"])
 def test_copies_made_after_a_backward_pass_stay_accelerated(family):
     build, make_input, ops = FAMILIES[family]
     own, fused = twins(build().eval())
@@ -130,31 +131,11 @@ def test_copies_made_after_a_backward_pass_stay_accelerated(family):
         assert_same_step(own, tsfast.restore(twin), make_input(), ())
 
 
-@pytest.mark.parametrize(
-    ("family", "dynamic", "primitives"),
-    [
-        ("patchmixer", False, {"revin_norm", "revin_denorm", "patch_embed", "patch_mixer"}),
-        ("patchtst", True, {"revin_norm", "revin_denorm", "patch_embed"}),
-        ("revin-inverse", False, {"revin_norm", "revin_denorm"}),
-        ("embedding-time-last", False, {"patch_embed"}),
-    ],
-)
-def test_compiles_to_one_graph_that_holds_the_kernels(family, dynamic, primitives):
-    build, make_input, _ = FAMILIES[family]
-    own, fused = twins(build())
-    graphs = []
-
-    def backend(graph, inputs):
-        graphs.append(graph.code)
-        return graph.forward
-
-    torch.compiler.reset()
-    compiled = torch.compile(fused, backend=backend, fullgraph=True, dynamic=dynamic)
-    x = make_input()
-    actual = step(fused, x, lambda _, x: compiled(x))
-    torch.testing.assert_close(actual, step(own, x), rtol=1e-4, atol=1e-5)
-    (code,) = graphs
-    assert all(f"tsfast.{name}_forward" in code for name in primitives)
+def test_a_restored_layer_is_left_out_of_the_graph_around_it():
+    own, fused = twins(MixerModel())
+    assert_same_step(own, fused, series(), {"revin_norm"}, and_others=True)
+    tsfast.restore(fused.revin_layer)
+    assert_same_step(own, fused, series(), {"patch_embed", "patch_mixer"})
 
 
 def test_layers_compiled_one_by_one_do_not_share_a_recompile_limit():

@@ -6,6 +6,7 @@ from torch import nn
 
 import tsfast
 
+from ..ecosystem.subjects import counting_launches
 from .comparing import assert_same_step, statuses, twins
 from .layers import Reversible, series
 
@@ -65,8 +66,8 @@ def test_a_registered_adapter_is_used_and_may_decline_a_call(register):
 def test_a_registered_adapter_must_pass_the_probe(register, adapter, reason):
     register(adapter)
     layer = tsfast.accelerate(Standardise())
-    assert type(layer) is Standardise
     assert reason in str(tsfast.explain(layer))
+    assert_same_step(Standardise(), layer, series(), ())
 
 
 def test_the_next_adapter_is_tried_when_one_fails(register):
@@ -80,6 +81,27 @@ def test_an_adapter_that_raises_leaves_the_whole_model_unchanged(register):
     with pytest.raises(AttributeError, match="missing"):
         tsfast.accelerate(model)
     assert type(model[0]) is Reversible
+
+
+def test_a_layer_that_cannot_be_copied_is_left_with_a_plain_reason(register):
+    register(StandardiseAdapter)
+    layer = Standardise()
+    layer.log = (line for line in ())
+    (entry,) = tsfast.explain(tsfast.accelerate(layer))
+    assert entry.reason == "it cannot be copied, so it could not be checked"
+
+
+def test_an_adapter_serves_its_layer_inside_a_captured_model_until_the_class_is_patched(
+    register, monkeypatch
+):
+    register(StandardiseAdapter)
+    own, fused = twins(nn.Sequential(Standardise(), nn.GELU()))
+    x = series()
+    for expected in ({"revin_norm_forward", "dropout_forward"}, {"dropout_forward"}):
+        with counting_launches() as launches:
+            torch.testing.assert_close(fused(x), own(x))
+        assert set(launches) == expected
+        monkeypatch.setattr(Standardise, "forward", lambda self, x: -x)
 
 
 def test_bad_registrations_are_refused():

@@ -5,10 +5,8 @@ import pickle
 import pytest
 import torch
 
-import tsfast
-
-from .comparing import assert_same_step, fused_ops, statuses, twins
-from .layers import VARIABLES, Reversible, series
+from .comparing import assert_same_step, statuses, twins
+from .layers import series
 from .revins import Attached, FromTheLastStep, MaskFirst, SkippingHoles, SwitchedByFlag, Unbiased
 
 REVIN = {"revin_norm", "revin_denorm"}
@@ -27,16 +25,14 @@ def test_a_variant_is_fused_with_its_own_results(layer):
         torch.testing.assert_close(getattr(fused.layer, name), getattr(own.layer, name))
 
 
-def test_a_gradient_that_the_kernel_lacks_is_left_to_the_layer():
-    own, fused = twins(FromTheLastStep().round_trip())
-    assert_same_step(own, fused, series(), {"revin_denorm"})
-    assert_same_step(own, fused, series(), REVIN, lambda model, x: model(x.detach()))
+def test_a_detached_last_step_takes_no_gradient():
+    assert_same_step(*twins(FromTheLastStep().round_trip()), series(), REVIN)
 
 
-def test_a_mode_may_be_a_tensor():
+def test_a_mode_that_is_a_tensor_runs_the_layers_own_code():
     own, fused = twins(SwitchedByFlag())
     x = series().mT
-    assert_same_step(own, fused, x, {"revin_norm"}, lambda m, x: m(x, torch.tensor(True)))
+    assert_same_step(own, fused, x, (), lambda m, x: m(x, torch.tensor(True)))
 
 
 def test_only_a_mask_without_holes_is_fused_and_nan_keeps_its_meaning():
@@ -57,17 +53,8 @@ def test_a_mask_that_changes_the_formula_is_never_fused():
     assert_same_step(own, fused, x, {"revin_denorm"}, lambda m, x: m(x, missing_mask=ones))
 
 
-def test_a_changed_setting_hands_the_layer_back_until_it_is_checked_again():
+def test_a_changed_epsilon_is_followed():
     own, fused = twins(MaskFirst().round_trip())
+    fused(series())
     own.layer.tiny = fused.layer.tiny = 0.1
-    assert_same_step(own, fused, series(), ())
-    assert statuses(fused) == {"layer": "fusable"}
-    assert_same_step(own, tsfast.accelerate(fused), series(), REVIN)
-
-
-def test_a_tuple_for_the_number_of_features():
-    layer = Reversible(affine=False)
-    layer.num_features = (VARIABLES,)
-    with fused_ops() as ran:
-        tsfast.accelerate(layer)(series(), "norm")
-    assert ran == {"revin_norm"}
+    assert_same_step(own, fused, series(), REVIN)

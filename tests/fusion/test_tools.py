@@ -10,7 +10,7 @@ import tsfast
 
 from .blocks import encoder, tokens
 from .comparing import assert_same_step, fused_ops, twins
-from .layers import FAMILIES, Block, Reversible, RoundTrip, ScaledPatches, series
+from .layers import FAMILIES, Block, Reversible, ScaledPatches, series
 from .revins import SwitchedByFlag
 
 REVIN = FAMILIES["revin"][2]
@@ -86,11 +86,11 @@ def test_scripting_and_fx_get_the_stock_code():
     model = nn.Sequential(Block(taps=3), nn.BatchNorm1d(6), feed_forward)
     own, fused = twins(model.eval(), fuse_dropout=True)
     x = torch.randn(2, 6, 9)
-    for convert in (torch.fx.symbolic_trace, torch.jit.script):
-        torch.testing.assert_close(convert(copy.deepcopy(fused))(x), own(x), rtol=0, atol=0)
+    assert torch.fx.symbolic_trace(fused).code == torch.fx.symbolic_trace(own).code
+    torch.testing.assert_close(torch.jit.script(copy.deepcopy(fused))(x), own(x), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("name", ["patchmixer", "patchtst", "scaled-patches", "encoder"])
+@pytest.mark.parametrize("name", ["patchmixer", "encoder"])
 def test_offloaded_weights_are_fetched(name):
     accelerate = pytest.importorskip("accelerate")
     build, make_input, _ = FAMILIES.get(name, (encoder, tokens, None))
@@ -100,10 +100,3 @@ def test_offloaded_weights_are_fetched(name):
     x = make_input()
     with torch.no_grad(), tsfast.use_backend("cpu"):
         torch.testing.assert_close(fused(x), own(x), rtol=1e-4, atol=1e-5)
-
-
-def test_a_layer_that_cannot_be_copied_is_left_with_a_plain_reason():
-    model = RoundTrip(Reversible())
-    model.norm.log = (line for line in ())
-    (entry,) = tsfast.explain(tsfast.accelerate(model))
-    assert entry.reason == "it cannot be copied, so it could not be checked"

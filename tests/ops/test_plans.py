@@ -25,7 +25,7 @@ def signature(request):
 @pytest.fixture
 def choices():
     """Counts the calls that went the long way."""
-    with mock.patch.object(backends, "choose", wraps=backends.choose) as spy:
+    with mock.patch.object(backends, "worth_running", wraps=backends.worth_running) as spy:
         yield spy
 
 

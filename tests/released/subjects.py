@@ -71,7 +71,7 @@ def signatures():
         module = importlib.import_module("tsfast" + suffix)
         own = [n for n, v in vars(module).items() if getattr(v, "__module__", 0) == module.__name__]
         for name in getattr(module, "__all__", [n for n in own if n[0] != "_"]):
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            value, path = getattr(module, name), f"tsfast{suffix}.{name}"
             found[path] = _parameters(value) if callable(value) else []
             if inspect.isclass(value):
                 found.update({f"{path}.{key}": one for key, one in _members(value).items()})

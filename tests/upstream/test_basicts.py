@@ -77,5 +77,5 @@ def test_a_short_fit_with_the_launcher(waves):
 
     with fused_ops() as ran:
         actual = fit("fused", [Accelerate()])
-    assert ran == ALL | IN_EVAL
+    assert ran == ALL | IN_EVAL | {"dropout"}
     torch.testing.assert_close(actual, fit("own", []))

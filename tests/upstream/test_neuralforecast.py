@@ -28,6 +28,13 @@ CASES = {
         {*REVIN, "decompose", "feed_forward"},
     ),
     "RMoK": ("RMoK", {"n_series": 3}, REVIN),
+    # These two write their RevIN inline.
+    "iTransformer": ("iTransformer", {"n_series": 3, "hidden_size": 16, "d_ff": 16}, REVIN),
+    "TimeXer": (
+        "TimeXer",
+        {"n_series": 3, "hidden_size": 16, "d_ff": 16, "patch_len": 17},
+        {*REVIN, "patch_embed"},
+    ),
 }
 
 
@@ -47,14 +54,6 @@ def test_outputs_and_gradients(case, training):
     own, fused = twins(build(case).train(training))
     x = 2 * torch.randn(4, 34, 3 if own.MULTIVARIATE else 1) + 1
     assert_same_step(own, fused, x, CASES[case][2], forward, and_others=True)
-
-
-def test_timexer_gets_the_edits():
-    model = models.TimeXer(h=6, input_size=32, n_series=3, hidden_size=16)
-    exogenous = dict.fromkeys(("hist_exog", "futr_exog", "stat_exog"))
-    report = tsfast.explain(model, {"insample_y": torch.randn(4, 32, 3), **exogenous})
-    edits = "\n".join(entry.edit for entry in report)
-    assert "self.value_embedding.weight" in edits and "revin_norm" in edits
 
 
 @pytest.mark.parametrize("case", ["PatchTST", "TSMixer"])

@@ -19,7 +19,8 @@ def test_tiny_time_mixer(training):
         num_input_channels=3, context_length=32, prediction_length=6, d_model=16, num_layers=1
     )
     own, fused = twins(package.TinyTimeMixerForPrediction(config).train(training))
-    ops = {"revin_norm", "layer_norm", "softmax_gate", *([] if training else ["feed_forward"])}
+    ops = {*REVIN, "patch_embed", "layer_norm", "softmax_gate"}
+    ops.add("dropout" if training else "feed_forward")
     assert_same_step(own, fused, windows(), ops, lambda model, x: model(x).prediction_outputs)
 
 
@@ -27,7 +28,7 @@ def test_tiny_time_mixer(training):
 def test_modern_tcn(training):
     package = pytest.importorskip("pypots.nn.modules.moderntcn")
     model = package.BackboneModernTCN(32, 3, 3, 8, 4, 2, 1, [1], [13], [5], [4])
-    ops = {"depthwise_conv1d", "pointwise_conv1d", "batch_norm", "dropout"}
+    ops = {"patch_embed", "depthwise_conv1d", "pointwise_conv1d", "batch_norm", "dropout"}
     assert_same_step(*twins(model.train(training)), windows().mT, ops)
 
 

@@ -33,5 +33,4 @@ def test_peft_wrappers_are_called_as_modules(family, lora, saved, when):
                 parameter.detach().add_(0.5)
     if when == "before":
         tsfast.accelerate(fused)
-    ops = REVIN if saved else {"revin_norm"}
-    assert_same_step(own, fused, make_input(), ops)
+    assert_same_step(own, fused, make_input(), REVIN)

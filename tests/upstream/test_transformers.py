@@ -5,7 +5,7 @@ import torch
 
 import tsfast
 
-from ..fusion.comparing import assert_same_step, fused_ops, statuses, twins
+from ..fusion.comparing import assert_same_step, fused_ops, twins
 
 transformers = pytest.importorskip("transformers")
 
@@ -77,8 +77,8 @@ def test_masks_autocast_and_the_returned_patches(build):
 @pytest.mark.parametrize("build", [patchtst, patchtsmixer])
 def test_report_and_checkpoints(build, tmp_path):
     own, fused = twins(build().eval())
-    assert [s for s in statuses(fused).values() if s != "fused"] == ["left"]
-    assert "patches that another layer projects" in str(tsfast.explain(fused))
+    report = tsfast.explain(fused, windows())
+    assert {entry.status for entry in report} == {"fused"}, report
     fused.save_pretrained(tmp_path)
     x = windows()
     torch.testing.assert_close(type(own).from_pretrained(tmp_path)(x)[0], own(x)[0])

@@ -8,6 +8,7 @@
 """
 
 from .errors import BackendError, KernelCompileError
+from .limits import worth_running
 from .selection import (
     FUSED,
     NAMES,
@@ -18,6 +19,7 @@ from .selection import (
     give_up,
     is_plain,
     requested,
+    tracing_for,
     transform_in_effect,
     use_backend,
 )
@@ -36,6 +38,8 @@ __all__ = [
     "is_plain",
     "requested",
     "signature",
+    "tracing_for",
     "transform_in_effect",
     "use_backend",
+    "worth_running",
 ]

@@ -33,7 +33,7 @@ def _validated(name: str, source: str) -> str:
 
 class _Request(threading.local):
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name, self.is_traced = name, False
 
 
 _request = _Request(_validated(os.environ.get("TSFAST_BACKEND") or "auto", "TSFAST_BACKEND"))
@@ -58,6 +58,17 @@ def use_backend(name: str) -> Iterator[None]:
         _request.name = previous
 
 
+@contextlib.contextmanager
+def tracing_for(name: str) -> Iterator[None]:
+    """Put this back end's operators in a graph that is being traced with fake tensors."""
+    previous, _request.is_traced = _request.is_traced, True
+    try:
+        with use_backend(name):
+            yield
+    finally:
+        _request.is_traced = previous
+
+
 def is_plain(tensor: Tensor) -> bool:
     """Whether the tensor is nothing but its memory: no subclass, wrapper or sparse layout."""
     return type(tensor) in PLAIN_TYPES and (
@@ -79,6 +90,8 @@ def _needs_reference(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> st
         return f"the kernels store float32, bfloat16 and float16, not {dtype}"
     if reason := transform_in_effect():
         return reason
+    if _request.is_traced:
+        return None
     compiling = torch.compiler.is_compiling()
     for tensor in tensors:  # is_plain, without its two calls a tensor.
         if tensor is not None and not (

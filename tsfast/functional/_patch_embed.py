@@ -162,4 +162,4 @@ def _embed(
         tokens = reference.patch_embed(series, weight, bias, position, stride, first, patches)
         return (F.dropout(tokens, rate) if rate > 0 else tokens).to(dtype), *stats
 
-    return run(backends.choose(operands), fused, plain)
+    return run(backends.worth_running("patch_embed", *operands)[0], fused, plain)

@@ -93,7 +93,7 @@ def _mix(
         ).to(dtype)
 
     running = norm1.running_mean, norm1.running_var, norm2.running_mean, norm2.running_var
-    return run(backends.choose((x, *learned, *running)), fused, plain)
+    return run(backends.worth_running("patch_mixer", x, *learned, *running)[0], fused, plain)
 
 
 def _converted(x: Tensor, dtype: torch.dtype) -> Tensor:

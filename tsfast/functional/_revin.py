@@ -89,7 +89,8 @@ def _norm(
         return y.to(x.dtype), *stats
 
     obstacle = _LAST_PER_POSITION if subtract_last and x.dim() > 3 else None
-    return run(backends.choose((x, weight, bias, mask), obstacle), fused, plain)
+    backend, _ = backends.worth_running("revin_norm", x, weight, bias, mask, obstacle=obstacle)
+    return run(backend, fused, plain)
 
 
 def revin_denorm(
@@ -158,7 +159,10 @@ def _denorm(
         return reference.revin_denorm(y, center, stdev, weight, bias, eps).to(dtype)
 
     obstacle = _LAST_PER_POSITION if center.shape != stdev.shape else None
-    return run(backends.choose((y, center, stdev, weight, bias), obstacle), fused, plain)
+    operands = y, (center, stdev), weight, bias
+    return run(
+        backends.worth_running("revin_denorm", *operands, obstacle=obstacle)[0], fused, plain
+    )
 
 
 def _check_statistics(center: Tensor, stdev: Tensor, y: Tensor) -> None:

@@ -42,14 +42,6 @@ def _check_pair(prediction: Tensor, target: Tensor) -> None:
     check_operand("target", target, prediction.shape, prediction)
 
 
-def _widest(*tensors: Tensor | None) -> torch.dtype:
-    """A dtype that the kernels cannot store, if any tensor has one."""
-    for tensor in tensors:
-        if tensor is not None and tensor.dtype not in ops.arguments.STORAGE:
-            return tensor.dtype
-    return torch.float32
-
-
 def _as_windows(tensor: Tensor) -> Tensor:
     if tensor.dim() == 3:
         return tensor
@@ -74,7 +66,7 @@ def _masked_mse(prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tens
         flat_mask = None if mask is None else _as_windows(mask)
         return ops.selective.mse(*windows, flat_mask, None, None, None, 0, backend)[0]
 
-    backend = backends.choose((prediction, target, mask), dtype=_widest(prediction, target))
+    backend, _ = backends.worth_running("masked_mse", prediction, target, mask)
     return run(backend, fused, lambda: reference.masked_mse(prediction, target, mask)[0])
 
 
@@ -187,7 +179,7 @@ def _selective(
         return loss, kept, keep, bad_start
 
     operands = prediction, target, mask, estimate, start, uncertain, moments
-    backend = backends.choose(operands, dtype=_widest(prediction, target, estimate, moments))
+    backend, _ = backends.worth_running("selective_mse", *operands)
     return run(backend, fused, plain)
 
 

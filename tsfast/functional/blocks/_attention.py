@@ -10,7 +10,7 @@ from ...backends.reference import blocks as reference
 from ...ops import plans
 from .._checks import check_dropout, check_floating, check_layout, check_operand, check_positive
 from .._dispatch import autocast_dtype
-from ._common import check_rows, launch, takes_kernel, wants_gradient
+from ._common import check_rows, launch, takes_kernel
 
 
 def attention(
@@ -60,7 +60,7 @@ def _attention(
             f"query, key and value are {query.dtype}, {key.dtype} and {value.dtype}: convert them "
             "to one dtype."
         )
-    if takes_kernel(operands, lambda: _pays(query, value, dropout), activations=4):
+    if takes_kernel("attention", query, key, value, previous=previous, dropout=dropout):
         settings = float(scale), float(dropout), bool(need_scores), dtype or query.dtype
         op = ops.blocks.attention.attend
         return launch(operands, op, *settings, activations=4, rate=dropout)
@@ -82,14 +82,6 @@ def _softmax_gate(x: Tensor, logits: Tensor) -> Tensor:
     width = check_rows(x)
     check_floating("logits", logits)
     check_operand("logits", logits, x.shape, x)
-    fewest = 2**18 if wants_gradient(x, logits) else 2**14
-    if not takes_kernel(operands, lambda: width <= 512 and x.numel() >= fewest, activations=2):
+    if not takes_kernel("softmax_gate", x, logits):
         return reference.softmax_gate(x, logits)
     return launch(operands, ops.blocks.gate.gate, width, activations=2)
-
-
-def _pays(query: Tensor, value: Tensor, dropout: float) -> bool:
-    """While there are heads to fill the lanes, and their keys and values stay in cache."""
-    batch, heads, queries, features = query.shape
-    held = value.shape[2] * (features + value.shape[3])
-    return batch * heads >= 16 and queries >= 4 and held <= (2**15 if dropout else 6144)

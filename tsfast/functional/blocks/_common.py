@@ -1,6 +1,5 @@
 """What the blocks' functions share."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -31,24 +30,8 @@ def check_rows(x: Tensor) -> int:
     return x.shape[-1]
 
 
-def takes_kernel(
-    tensors: Sequence[Tensor | None],
-    pays: Callable[[], bool] = lambda: True,
-    activations: int = 1,
-    backend: str = "cpu",
-) -> bool:
-    """Whether a back end's kernel serves a call: if it was asked for, or can and would beat stock.
-
-    `pays` is asked last, since it would tie an exported graph to the example's sizes.
-    """
-    asked, first = backends.requested(), tensors[0]
-    assert first is not None
-    if asked != backend and not (asked == "auto" and first.is_cpu == (backend == "cpu")):
-        return False
-    dtype = first.dtype
-    for other in tensors[1:activations]:
-        dtype = dtype if other is None else torch.promote_types(dtype, other.dtype)
-    return backends.choose(tensors, None, dtype) == backend and (asked == backend or pays())
+def takes_kernel(op: str, *arguments: Any, **options: Any) -> bool:
+    return backends.worth_running(op, *arguments, **options)[0] != "reference"
 
 
 def wants_gradient(*tensors: Tensor | None) -> bool:

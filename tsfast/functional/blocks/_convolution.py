@@ -67,7 +67,7 @@ def _depthwise(
     if norm is not None:
         check_norm(norm, channels, rows * channels * steps, x)
     tensors = x, weight, bias, *(() if norm is None else norm[:4])
-    if takes_kernel(tensors):
+    if takes_kernel("depthwise_conv1d", *tensors):
         at_once = not wants_gradient(*tensors) and (norm is None or not norm._uses_batch())
         if at_once and norm is not None:
             weight, bias = _folded(weight, bias, norm)
@@ -103,18 +103,9 @@ def _pointwise(x: Tensor, weight: Tensor, bias: Tensor | None, groups: int) -> T
         )
     check_operand("weight", weight, (out, channels // groups, 1), x)
     check_operand("bias", bias, (out,), x)
-    if not takes_kernel(operands, lambda: _pointwise_pays(x, weight, groups)):
+    if not takes_kernel("pointwise_conv1d", *operands, groups):
         return reference.pointwise_conv1d(x, weight, bias, groups)
     return launch(operands, ops.blocks.convolution.pointwise, autocast_dtype(x) or x.dtype)
-
-
-def _pointwise_pays(x: Tensor, weight: Tensor, groups: int) -> bool:
-    """While a group's weights stay in cache. PyTorch is slower with groups than without."""
-    if x.shape[0] * x.shape[2] < 64:
-        return False
-    if groups > 1:
-        return weight.numel() <= groups * 2**16
-    return weight.numel() <= 2**14 and x.numel() >= 2**15
 
 
 def _folded(weight: Tensor, bias: Tensor | None, norm: BatchNormState) -> tuple[Tensor, Tensor]:

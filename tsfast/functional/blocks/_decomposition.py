@@ -25,7 +25,7 @@ def decompose(x: Tensor, kernel_size: int, *, time_contiguous: bool = False) -> 
 def _moving(x: Tensor, kernel_size: int, time_contiguous: bool) -> tuple[Tensor, Tensor]:
     _check_series(x)
     check_positive(kernel_size=kernel_size)
-    if takes_kernel((x,)):
+    if takes_kernel("decompose", x):
         return launch((x,), ops.blocks.decomposition.split, kernel_size, 0.0, time_contiguous)
     return _stored(reference.decompose(x, kernel_size), time_contiguous)
 
@@ -41,7 +41,7 @@ def _exponential(x: Tensor, alpha: float, time_contiguous: bool) -> tuple[Tensor
     _check_series(x)
     if not isinstance(alpha, (float, Real)) or not 0 <= alpha <= 1:
         raise ValueError(f"alpha must be a number between 0 and 1, not {alpha!r}.")
-    if takes_kernel((x,)):
+    if takes_kernel("decompose_exponential", x):
         return launch((x,), ops.blocks.decomposition.split, 0, float(alpha), time_contiguous)
     return _stored(reference.decompose_exponential(x, float(alpha)), time_contiguous)
 

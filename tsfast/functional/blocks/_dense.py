@@ -2,15 +2,13 @@
 
 from torch import Tensor
 
-from ... import ops
+from ... import backends, ops
 from ...backends.reference import blocks as reference
 from ...ops import plans
 from .._checks import check_dropout, check_layout, check_operand, check_positive
 from .._dispatch import autocast_dtype, run
-from ._common import check_activation, check_rows, launch, takes_kernel, wants_gradient
+from ._common import check_activation, check_rows, launch, takes_kernel
 from ._dropout import dropout as _drop
-
-_MOST_GPU_FEATURES = 32
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -21,7 +19,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 def _linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     operands = x, weight, bias
     _check_layer("", weight, bias, check_rows(x), x)
-    if not takes_kernel(operands, lambda: _linear_pays(x, weight)):
+    if not takes_kernel("linear", *operands):
         return reference.linear(x, weight, bias)
     return launch(operands, ops.blocks.dense.linear, autocast_dtype(x) or x.dtype)
 
@@ -63,38 +61,7 @@ def _feed_forward(
         hidden = _drop(linear(x, weight1, bias1), dropout, activation=activation)
         return linear(hidden, weight2, bias2)
 
-    if takes_kernel(operands, lambda: _pair_pays(x, weight1, weight2, dropout)):
-        return fused("cpu")
-    outer = max(weight1.shape[1], weight2.shape[0])
-    on_gpu = takes_kernel(operands, lambda: pair_pays_on_gpu(x, outer, width), backend="triton")
-    return run("triton", fused, plain) if on_gpu and outer <= _MOST_GPU_FEATURES else plain()
-
-
-def _linear_pays(x: Tensor, weight: Tensor) -> bool:
-    """PyTorch's products are quick, unless they are narrow or need their input copied first."""
-    outputs, inputs = weight.shape
-    rows = x.numel() // inputs
-    if x.dim() > 2 and not x.is_contiguous():
-        return weight.numel() <= 2**15 and rows >= 2048
-    if rows < 8192 or outputs == 1:
-        return False
-    if min(inputs, outputs) <= 32 and weight.numel() <= 2**11 and wants_gradient(x, weight):
-        return True
-    return outputs <= 8 and inputs <= 128
-
-
-def _pair_pays(x: Tensor, weight1: Tensor, weight2: Tensor, dropout: float) -> bool:
-    """While the weights stay in cache, and packing them and repeating a product cost little."""
-    # The mask depends on the choice, so with one it must not matter whether autograd is on.
-    training = dropout > 0 or wants_gradient(x, weight1, weight2)
-    rows, weights = x.numel() // x.shape[-1], weight1.numel() + weight2.numel()
-    return weights <= (40_000 if training else 160_000) and rows >= max(512, weights // 64)
-
-
-def pair_pays_on_gpu(x: Tensor, outer: int, hidden: int) -> bool:
-    """While the hidden values are most of the traffic, and that takes longer than the host does."""
-    rows = x.numel() // x.shape[-1]
-    return outer <= _MOST_GPU_FEATURES and hidden >= 2 * outer and rows * hidden >= 2**22
+    return run(backends.worth_running("feed_forward", *operands, dropout=dropout)[0], fused, plain)
 
 
 def _check_layer(number: str, weight: Tensor, bias: Tensor | None, inputs: int, x: Tensor) -> int:

@@ -35,11 +35,7 @@ def _dropout(
     rate = float(p) if training else 0.0
     if rate == 0 and activation is None:
         return x if residual is None else residual + x
-    if not takes_kernel(operands, lambda: _pays(x, rate, activation), activations=2):
+    if not takes_kernel("dropout", x, rate, activation=activation, residual=residual):
         return reference.dropout(x, rate, activation, residual)
     settings = rate, kind, memory_order(x if residual is None else residual)
     return launch(operands, ops.blocks.dropout.drop, *settings, activations=2, rate=rate)
-
-
-def _pays(x: Tensor, rate: float, activation: str | None) -> bool:
-    return x.numel() >= 2**13 and (rate > 0 or activation == "gelu")

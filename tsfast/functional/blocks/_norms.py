@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ... import ops
@@ -57,7 +56,7 @@ def _fused_batch_norm(
     dim %= x.dim()
     check_norm(norm, x.shape[dim], x.numel(), x)
     kind = check_activation(activation)
-    if not takes_kernel((x, *norm[:4]), lambda: _batch_pays(x, norm, dim, activation)):
+    if not takes_kernel("batch_norm", x, norm, dim, activation=activation):
         return None, None
     parameters = weight, bias, *((None, None) if norm._uses_batch() else (mean, variance))
     op = ops.blocks.norms.by_channel
@@ -82,24 +81,9 @@ def _layer_norm(x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: floa
     check_operand("weight", weight, (width,), x)
     check_operand("bias", bias, (width,), x)
     check_eps(eps)
-    if not takes_kernel(operands, lambda: _rows_pay(x)):
+    if not takes_kernel("layer_norm", *operands):
         return reference.layer_norm(x, weight, bias, eps)
     return launch(operands, ops.blocks.norms.by_row, width, float(eps))
-
-
-def _rows_pay(x: Tensor) -> bool:
-    """PyTorch spends more on starting a short row than on its values."""
-    widest, fewest = (96, 2048) if torch.is_grad_enabled() else (256, 1024)
-    return x.shape[-1] <= widest and x.numel() >= fewest * x.shape[-1]
-
-
-def _batch_pays(x: Tensor, norm: BatchNormState, dim: int, activation: str | None) -> bool:
-    """PyTorch is slow at transposing and at a batch's statistics, and quick at the rest."""
-    if x.numel() < max(2**16, 128 * x.shape[dim]):
-        return False
-    if not x.movedim(dim, 1).is_contiguous():
-        return True
-    return x.numel() >= 2**17 and (norm._uses_batch() or activation == "gelu")
 
 
 def _check_state(norm: BatchNormState) -> None:

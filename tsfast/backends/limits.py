@@ -1,0 +1,160 @@
+"""Whether a kernel is worth running on a call. Every size limit is here.
+
+Each limit takes the arguments of its function in `tsfast.functional`. The four layers' ops, the
+depthwise convolution and the decompositions have none: their kernels gain at any size.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .reference import BatchNormState
+from .selection import decide, requested
+
+MOST_GPU_FEATURES = 32
+"""Of the input and the output of Triton's feed-forward kernel."""
+
+
+def _wants_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def _always(*arguments: Any, **options: Any) -> bool:
+    return True
+
+
+def _dropout(x: Tensor, p: float, *, activation: str | None = None, **_: Any) -> bool:
+    return x.numel() >= 2**13 and (p > 0 or activation == "gelu")
+
+
+def _batch_norm(
+    x: Tensor, norm: BatchNormState, dim: int = 1, *, activation: str | None = None, **_: Any
+) -> bool:
+    """PyTorch is slow at transposing and at a batch's statistics, and quick at the rest."""
+    if x.numel() < max(2**16, 128 * x.shape[dim]):
+        return False
+    if not x.movedim(dim, 1).is_contiguous():
+        return True
+    return x.numel() >= 2**17 and (norm._uses_batch() or activation == "gelu")
+
+
+def _layer_norm(x: Tensor, *_: Any) -> bool:
+    """PyTorch spends more on starting a short row than on its values."""
+    widest, fewest = (96, 2048) if torch.is_grad_enabled() else (256, 1024)
+    return x.shape[-1] <= widest and x.numel() >= fewest * x.shape[-1]
+
+
+def _pointwise_conv1d(x: Tensor, weight: Tensor, bias: Tensor | None, groups: int) -> bool:
+    """While a group's weights stay in cache. PyTorch is slower with groups than without."""
+    if x.shape[0] * x.shape[2] < 64:
+        return False
+    if groups > 1:
+        return weight.numel() <= groups * 2**16
+    return weight.numel() <= 2**14 and x.numel() >= 2**15
+
+
+def _attention(query: Tensor, key: Tensor, value: Tensor, *, dropout: float, **_: Any) -> bool:
+    """While there are heads to fill the lanes, and their keys and values stay in cache."""
+    batch, heads, queries, features = query.shape
+    held = value.shape[2] * (features + value.shape[3])
+    return batch * heads >= 16 and queries >= 4 and held <= (2**15 if dropout else 6144)
+
+
+def _softmax_gate(x: Tensor, logits: Tensor) -> bool:
+    fewest = 2**18 if _wants_gradient(x, logits) else 2**14
+    return x.shape[-1] <= 512 and x.numel() >= fewest
+
+
+def _linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+    """PyTorch's products are quick, unless they are narrow or need their input copied first."""
+    outputs, inputs = weight.shape
+    rows = x.numel() // inputs
+    if x.dim() > 2 and not x.is_contiguous():
+        return weight.numel() <= 2**15 and rows >= 2048
+    if rows < 8192 or outputs == 1:
+        return False
+    if min(inputs, outputs) <= 32 and weight.numel() <= 2**11 and _wants_gradient(x, weight):
+        return True
+    return outputs <= 8 and inputs <= 128
+
+
+def _feed_forward(x: Tensor, *layers: Any, dropout: float, **_: Any) -> bool:
+    """While the weights stay in cache, and packing them and repeating a product cost little."""
+    weight1, weight2 = layers[0], layers[2]
+    # The mask depends on the choice, so with one it must not matter whether autograd is on.
+    training = dropout > 0 or _wants_gradient(x, weight1, weight2)
+    rows, weights = x.numel() // x.shape[-1], weight1.numel() + weight2.numel()
+    return weights <= (40_000 if training else 160_000) and rows >= max(512, weights // 64)
+
+
+def _feed_forward_on_gpu(x: Tensor, *layers: Any, **_: Any) -> bool:
+    """While the hidden values are most of the traffic, and that takes longer than the host does."""
+    rows, hidden = x.numel() // x.shape[-1], layers[0].shape[0]
+    return hidden >= 2 * _outer_width(x, *layers) and rows * hidden >= 2**22
+
+
+def _outer_width(x: Tensor, *layers: Any) -> int:
+    return max(layers[0].shape[1], layers[2].shape[0])
+
+
+# The ops that only some back ends have kernels for. The rest have one on each, at any size.
+_LIMITS: dict[str, dict[str, Callable[..., bool]]] = {
+    "attention": {"cpu": _attention},
+    "batch_norm": {"cpu": _batch_norm},
+    "decompose": {"cpu": _always},
+    "decompose_exponential": {"cpu": _always},
+    "depthwise_conv1d": {"cpu": _always},
+    "dropout": {"cpu": _dropout},
+    "feed_forward": {"cpu": _feed_forward, "triton": _feed_forward_on_gpu},
+    "layer_norm": {"cpu": _layer_norm},
+    "linear": {"cpu": _linear},
+    "pointwise_conv1d": {"cpu": _pointwise_conv1d},
+    "softmax_gate": {"cpu": _softmax_gate},
+}
+# Other ops compute in their first tensor's precision, and convert their parameters.
+_PROMOTING = ("attention", "dropout", "masked_mse", "selective_mse", "softmax_gate")
+
+_NO_KERNEL = "reference", "it has no kernel on this back end"
+
+
+def tensors_among(values: tuple[Any, ...]) -> list[Tensor]:
+    """The tensors among a call's arguments, those of a norm's state too."""
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, tuple):
+            found += [item for item in value if isinstance(item, Tensor)]
+    return found
+
+
+def worth_running(
+    op: str, *arguments: Any, obstacle: str | None = None, **options: Any
+) -> tuple[str, str]:
+    """The back end whose kernel should serve `functional.<op>(*arguments, **options)`, and why.
+
+    It is "reference" if stock operators should. A back end that was asked for has no size limits.
+    `obstacle` is the caller's own reason why no kernel applies.
+    """
+    tensors = tensors_among((*arguments, *options.values()))
+    asked, limits, dtype = requested(), _LIMITS.get(op), tensors[0].dtype
+    if limits is not None and asked != "reference":
+        likely = ("cpu" if tensors[0].is_cpu else "triton") if asked == "auto" else asked
+        if likely not in limits:
+            return _NO_KERNEL
+    if op in _PROMOTING:
+        for tensor in tensors[1:]:
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    backend, reason = decide(tensors, obstacle, dtype)
+    if limits is None or backend == "reference":
+        return backend, reason
+    if backend not in limits:
+        return _NO_KERNEL
+    if (op, backend) == ("feed_forward", "triton") and _outer_width(*arguments) > MOST_GPU_FEATURES:
+        return "reference", f"its GPU kernel takes at most {MOST_GPU_FEATURES} features"
+    # Asked last, since it would tie an exported graph to the example's sizes.
+    if asked == "auto" and not limits[backend](*arguments, **options):
+        return "reference", "the stock operators are as fast at this size"
+    return backend, reason

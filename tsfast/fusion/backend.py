@@ -1,0 +1,92 @@
+"""`torch.compile(model, backend="tsfast")`: the rules first, then Inductor for the rest."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, GraphModule, Node
+
+from .. import _compat, backends
+from . import classes
+from .fused_graph import enclosing_classes
+from .graph import rewrite, trial
+from .graph.calls import name, value
+from .graph.pattern import Declined
+from .graph.site import Site
+from .rules import ONLY_EAGER, RULES
+
+_RULES = [rule for rule in RULES if rule not in ONLY_EAGER]
+
+
+def compile_graph(
+    captured: GraphModule,
+    example_inputs: list[Any],
+    *,
+    mode: str | None = None,
+    options: dict[str, Any] | None = None,
+) -> Callable[..., Any]:
+    """`mode` and `options` are Inductor's, but for the option "fuse_dropout"."""
+    options = dict(options or {})
+    everywhere = options.pop("fuse_dropout", False)
+
+    def fuses_dropout(node: Node) -> bool:
+        return everywhere or any(classes.route_of(c).fuse_dropout for c in enclosing_classes(node))
+
+    _fix_epsilons(captured.graph)
+    rewrite.prepare(captured.graph)
+    found = rewrite.find_matches(captured.graph, _RULES, lambda _: True, fuses_dropout)
+    sites = [Site(match, (), fuses_dropout) for match, _ in found]
+    kernels = [(site.match, call) for site in sites if (call := _traceable(site))]
+    if kernels:
+        captured.graph = rewrite.replace(captured.graph, kernels)
+    captured.recompile()
+    return _compat.inductor(mode, options)(captured, example_inputs)
+
+
+def _fix_epsilons(graph: Graph) -> None:
+    """`dynamic=True` makes every float an input, and a kernel's epsilon has to be a constant."""
+    for node in graph.nodes:
+        is_float = name(node) == "item" and isinstance(value(node), torch.SymFloat)
+        is_small = is_float and 0 < (_example(node) or 0) <= 1e-3
+        for user in list(node.users) if is_small else ():
+            if name(user) == "add":  # `float` adds the guard.
+                user.args = tuple(float(value(a)) if a is node else a for a in user.args)
+
+
+def _example(given: Any) -> Any:
+    """A real value of the size that was traced. Choosing by it adds no guard to the graph."""
+    fake = value(given)
+    if isinstance(fake, (torch.SymInt, torch.SymFloat)):
+        return fake.node.hint
+    if not isinstance(fake, Tensor):
+        return fake
+    sizes, strides = [_example(one) for one in fake.shape], [_example(one) for one in fake.stride()]
+    span = 1 + sum(max(size - 1, 0) * stride for size, stride in zip(sizes, strides, strict=True))
+    zeros = torch.zeros(span, dtype=fake.dtype, device=fake.device)
+    return zeros.as_strided(sizes, strides).requires_grad_(fake.requires_grad)
+
+
+def _traceable(site: Site) -> Callable[..., Any] | None:
+    """The site's kernel as a call that Inductor can trace, if it is worth running."""
+    try:
+        inputs = tuple(map(_example, rewrite.site_inputs(site.match)))
+        outputs = [_example(node) for node in rewrite.site_outputs(site.match)]
+    except TypeError:  # A size depends on values, so there is none to choose by.
+        return None
+    backend = site.outcome(inputs).backend
+    if backend == "reference":
+        return None
+    # The rest of the graph was traced with these. Inductor drops the copies that change nothing.
+    layouts = tuple(enumerate(map(trial.layout_of, outputs)))
+    corrections = site.corrections(inputs)._replace(copied_outputs=layouts)
+
+    def call(*inputs: Any) -> Any:
+        try:
+            with backends.tracing_for(backend):
+                return site.fused(corrections, *inputs)
+        except Declined:
+            return site.stock(*inputs)
+
+    call.__name__ = site.__name__
+    return call

@@ -1,0 +1,133 @@
+"""A module is captured whole, or else runs its own code, and then its children get their turn."""
+
+import itertools
+import weakref
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import nn
+from torch.fx import GraphModule
+
+from .. import _compat, backends
+from . import tracing
+from .fused_graph import FusedGraph, clock
+from .tracing import NOT_CAPTURED, Refused
+
+# A trace takes a second or more, so code that needs a new one at each call soon gets no more.
+MOST_TRACES_OF_A_KIND, _MOST_TRACES = 8, 64
+NOTHING_TO_FUSE = "no rule matches its calls"
+
+
+def _kind(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """What most often sends a call down another branch. A refusal holds for calls of one kind."""
+    values = [v if type(v) in (bool, str) else type(v) for v in (*args, *kwargs.values())]
+    return module.training, torch.is_grad_enabled(), *values, *kwargs
+
+
+def _passing_obstacle() -> str | None:
+    if _compat.in_dispatch_mode() or _compat.has_global_hooks():
+        return "a dispatch mode or a global module hook is watching its calls"
+    return backends.transform_in_effect()
+
+
+def _obstacle_within(module: nn.Module) -> str | None:
+    for part in module.modules():
+        if part is not module and _compat.is_compiled(part):
+            return "a part of it is under torch.compile"
+        if type(part).__module__.startswith("tsfast.models"):
+            return "it holds one of tsfast's models, which is fastest on its own"
+    return None
+
+
+class Capture:
+    """The graphs of one method of one module, and the kinds of call that have none."""
+
+    def __init__(self, owner: type, method: str) -> None:
+        self._owner, self._method = owner, method
+        self._name = f"{method}_{next(clock)}"
+        self._entries: dict[Hashable, list[FunctionType]] = defaultdict(list)
+        self._traces: Counter[Hashable] = Counter()
+        self._refusals: dict[Hashable, str] = {}
+        self.graphs: list[FusedGraph] = []
+        self.called_at = 0
+        self.refusal: str | None = None  # Why the latest call ran the module's own code.
+
+    def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        self.called_at, self.refusal = next(clock), _passing_obstacle()
+        if self.refusal is None:
+            kind = _kind(module, args, kwargs)
+            # The oldest first, so that both passes of a checkpoint get the same graph.
+            for entry in self._entries[kind]:
+                result = _compat.run_without_tracing(entry, module, args, kwargs)
+                if result is not NOT_CAPTURED:
+                    return result
+            self.refusal = self._refusals.get(kind)
+            if self.refusal is None:
+                return self._capture(kind, module, args, kwargs)
+        return getattr(self._owner, self._method)(module, *args, **kwargs)
+
+    def _capture(self, kind: Hashable, module: nn.Module, args: Any, kwargs: Any) -> Any:
+        # Tracing would initialise a lazy module itself, and then put the generator back.
+        is_lazy = any(
+            map(nn.parameter.is_lazy, itertools.chain(module.parameters(), module.buffers()))
+        )
+        try:
+            if is_lazy or _compat.in_graph_capture():
+                raise Refused("its first call made its parameters, or was in a CUDA graph")
+            return self._trace_and_run(kind, module, args, kwargs)
+        except Refused as refused:
+            self.refusal = reason = str(refused)
+        result = getattr(self._owner, self._method)(module, *args, **kwargs)
+        # Only now, since a call that raises says nothing of the next.
+        if not is_lazy and len(self._refusals) < _MOST_TRACES:
+            self._refusals[kind] = reason
+        return result
+
+    def _trace_and_run(self, kind: Hashable, module: nn.Module, args: Any, kwargs: Any) -> Any:
+        if self._traces[kind] >= MOST_TRACES_OF_A_KIND or self._traces.total() >= _MOST_TRACES:
+            raise Refused("its calls keep needing new graphs")
+        if obstacle := _obstacle_within(module):
+            raise Refused(obstacle)
+        self._traces[kind] += 1
+        entry = tracing.new_entry(self._owner, self._method, self._name)
+        weakref.finalize(self, _forget, entry, self.graphs).atexit = False
+        call, rewrite = (module, args, kwargs), _rewriter(module, self.graphs)
+        try:
+            result = tracing.trace(entry, call, rewrite, dynamic=None)
+        except Refused:
+            if not self.graphs:
+                raise
+            # Some code can be traced only with fixed sizes.
+            result = tracing.trace(entry, call, rewrite, dynamic=False)
+        if result is not NOT_CAPTURED:
+            self._refusals[kind] = NOTHING_TO_FUSE
+            return result
+        self._entries[kind].append(entry)
+        if (result := _compat.run_without_tracing(entry, *call)) is NOT_CAPTURED:
+            raise Refused("TorchDynamo is turned off, or its graph does not fit the call")
+        return result
+
+
+def _forget(entry: FunctionType, graphs: list[FusedGraph]) -> None:
+    """Dynamo holds on to all of these for good."""
+    _compat.forget_graphs(entry.__code__)
+    entry.__globals__.clear()
+    graphs.clear()
+
+
+def _rewriter(module: nn.Module, graphs: list[FusedGraph]) -> Callable[[GraphModule], FusedGraph]:
+    """Dynamo keeps this for good, so it holds neither the module nor its capture."""
+    paths = {str(id(part)): (path, type(part)) for path, part in module.named_modules()}
+    root, is_leaf = type(module), len(paths) == 1
+
+    def rewrite(captured: GraphModule) -> FusedGraph:
+        graph = FusedGraph(captured, root, paths)
+        if is_leaf and not graph.sites:  # Its own code is quicker to reach.
+            raise Refused(NOTHING_TO_FUSE)
+        graphs.append(graph)
+        return graph
+
+    return rewrite

@@ -1,0 +1,103 @@
+"""What `explain` returns."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+Status = Literal["fused", "fusable", "left"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One pattern: the path and class name of its layer, its status and the reason for it.
+
+    `edit` is always empty: code that is written inline needs none.
+    """
+
+    path: str
+    layer: str
+    status: Status
+    reason: str
+    edit: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.status:<8}{self.path or '(model)'} [{self.layer}]: {self.reason}"
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds for one pass over the example. `layers` splits the accelerated forward pass."""
+
+    training: bool
+    before: float
+    after: float
+    with_fused_dropout: float | None
+    layers: tuple[tuple[str, float], ...]
+
+    def __str__(self) -> str:
+        def gain(seconds: float) -> str:
+            return f"{1e3 * seconds:.2f} ms ({self.before / seconds:.2f}x)"
+
+        step = "Forward and backward" if self.training else "Forward"
+        line = f"{step}: {1e3 * self.before:.2f} ms stock, {gain(self.after)} accelerated"
+        if self.with_fused_dropout:
+            line += f", {gain(self.with_fused_dropout)} with fuse_dropout=True"
+        return line
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The entries of a model, in the order of `named_modules`. Print it, or iterate over it.
+
+    `unfused_dropout` has the paths of the layers that `fuse_dropout=True` would add.
+    `is_prediction` is true if there was neither an example nor a call. Otherwise `seconds` has the
+    time that each class of layer took in the captured part of a forward pass, the longest first.
+    """
+
+    entries: tuple[Entry, ...]
+    unfused_dropout: tuple[str, ...] = ()
+    timing: Timing | None = None
+    is_prediction: bool = False
+    seconds: tuple[tuple[str, float], ...] = ()
+
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __repr__(self) -> str:
+        counts = Counter(entry.status for entry in self.entries)
+        summary = f"{counts['fused']} fused, {counts['left']} left"
+        if counts["fusable"]:
+            summary += f", {counts['fusable']} that tsfast.accelerate(model) would fuse"
+        lines = [*self._rows(), summary] if self.entries else ["Found no layer to fuse by default."]
+        if self.is_prediction:
+            lines.append(
+                "This is a prediction from the model's layers. Sizes and inline code decide, so "
+                "call the accelerated model first, or give explain an example."
+            )
+        if count := len(self.unfused_dropout):
+            lines.append(
+                f"fuse_dropout=True would fuse dropout in {count} layer{'s' * (count > 1)}: "
+                "faster training, with other masks for a seed"
+            )
+        if self.timing:
+            lines.append(str(self.timing))
+        if total := sum(seconds for _, seconds in self.seconds):
+            lines.append(f"The captured code takes {1e3 * total:.2f} ms of a forward pass, in:")
+            lines += [f"{seconds / total:6.0%}  {name}" for name, seconds in self.seconds[:8]]
+        return "\n".join(lines)
+
+    def _rows(self) -> Iterator[str]:
+        """Three or more entries that differ only in their indices share a row."""
+        groups: dict[Entry, list[Entry]] = defaultdict(list)
+        for entry in self.entries:
+            groups[replace(entry, path=re.sub(r"\b\d+\b", "*", entry.path))].append(entry)
+        for pattern, entries in groups.items():
+            if len(entries) < 3:
+                yield from map(str, entries)
+            else:
+                yield str(replace(pattern, path=f"{pattern.path} ({len(entries)} layers)"))

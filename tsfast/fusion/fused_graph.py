@@ -1,0 +1,114 @@
+"""A captured graph with the rules applied, which runs eagerly."""
+
+import itertools
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch.fx import GraphModule, Interpreter, Node
+
+from .. import _compat
+from . import classes
+from .graph import rewrite
+from .graph.site import Site
+from .rules import RULES
+
+clock = itertools.count(1)
+"""Orders the calls of all modules and graphs, so that `explain` can find the latest."""
+
+_TIMED_RUNS = 2  # The first also warms things up.
+
+
+def enclosing_classes(node: Node) -> list[type]:
+    """Those of the modules whose calls were under way at the node, the innermost first."""
+    stack = node.meta.get("nn_module_stack", {}).values()
+    return [cls for _, cls in reversed(stack) if isinstance(cls, type)]
+
+
+class FusedGraph:
+    """`modules` has the path and class of each module in the captured one, by its `id`."""
+
+    def __init__(
+        self, captured: GraphModule, root: type, modules: Mapping[str, tuple[str, type]]
+    ) -> None:
+        def route(node: Node) -> classes.Route:
+            # A layer that has been restored, or added since, is left alone.
+            owners = filter(classes.is_capturable, enclosing_classes(node))
+            return classes.route_of(next(owners, root))
+
+        def fuses_dropout(node: Node) -> bool:
+            return route(node).fuse_dropout
+
+        graph = captured.graph
+        rewrite.prepare(graph)
+        found = rewrite.find_matches(graph, RULES, lambda n: bool(route(n).original), fuses_dropout)
+        self.sites = [Site(*one, fuses_dropout) for one in found]
+        self._module = GraphModule(
+            captured, rewrite.replace(graph, [(s.match, s) for s in self.sites])
+        )
+        self._run, self._known_modules, self._runs = self._module.forward, modules, 0
+        self._classes = dict(modules.values())
+        self.ran_at = 0
+        self.seconds: dict[str, float] = {}  # Of an early run, by the class of each layer.
+
+    def __call__(self, *inputs: Any) -> Any:
+        self.ran_at, grad_mode = next(clock), torch.is_grad_enabled()
+        try:
+            if self._runs >= _TIMED_RUNS or _compat.in_graph_capture():
+                return self._run(*inputs)
+            return self._timed_run(inputs)
+        except BaseException:  # A `with torch.no_grad()` has become two plain calls.
+            torch.set_grad_enabled(grad_mode)
+            raise
+
+    def _timed_run(self, inputs: tuple[Any, ...]) -> Any:
+        self._runs += 1
+        stopwatch = _Stopwatch(self._module)
+        outputs = stopwatch.run(*inputs, enable_io_processing=False)
+        self.seconds = defaultdict(float)
+        for node, seconds in stopwatch.seconds.items():
+            self.seconds[self._label(node)] += seconds
+        return outputs
+
+    def owner(self, nodes: Sequence[Node]) -> str:
+        """The path of the innermost module that made all these calls."""
+        stacks = [list(self._paths(node)) for node in nodes]
+        shared = [path for path in stacks[0] if all(path in stack for stack in stacks)]
+        return shared[-1] if shared else ""
+
+    def _paths(self, node: Node) -> Iterator[str]:
+        for key in node.meta.get("nn_module_stack", {}):
+            if known := self._known_modules.get(key.partition("@")[0]):
+                yield known[0]
+
+    def _label(self, node: Node) -> str:
+        site = node.target if isinstance(node.target, Site) else None
+        label = self._classes[self.owner(site.match.nodes if site else [node])].__name__
+        is_fused = site and site.latest and site.latest.backend != "reference"
+        return f"{label} (fused)" if is_fused else label
+
+
+def now() -> float:
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+class _Stopwatch(Interpreter):
+    def __init__(self, module: GraphModule) -> None:
+        super().__init__(module)
+        self.extra_traceback = False
+        self.seconds: dict[Node, float] = {}
+
+    def run_node(self, node: Node) -> Any:
+        if node.op not in ("call_function", "call_method"):
+            return super().run_node(node)
+        args, kwargs = self.fetch_args_kwargs_from_env(node)
+        if isinstance(node.target, Site):
+            node.target.outcome(args)  # Its trial is no part of a later call.
+        start = now()
+        result = getattr(self, node.op)(node.target, args, kwargs)
+        self.seconds[node] = now() - start
+        return result

@@ -1,0 +1,1 @@
+"""From a captured graph to one that calls the kernels: read it, match the rules, replace."""

@@ -1,0 +1,37 @@
+"""The patterns that are fused, one file for each op. `graph/pattern.py` says what a rule is."""
+
+from ..graph.pattern import Rule
+from .attention import attention, whole_attention
+from .convolution import depthwise_conv1d, pointwise_conv1d
+from .decompose import decompose
+from .decompose_exponential import exponential_by_loop, exponential_by_sums
+from .dense import feed_forward, linear
+from .dropout import activation_and_dropout, dropout
+from .norms import batch_norm, layer_norm
+from .patch_embed import patch_embed
+from .patch_mixer import patch_mixer
+from .revin_denorm import revin_denorm
+from .revin_norm import revin_norm
+from .softmax_gate import softmax_gate
+
+# A compiler does as well with these by fusing them into their neighbours.
+ONLY_EAGER: tuple[Rule, ...] = (batch_norm, layer_norm, linear, activation_and_dropout)
+
+# A call goes to the first rule that matches it, so the larger patterns come first.
+RULES: tuple[Rule, ...] = (
+    revin_norm,
+    patch_embed,
+    patch_mixer,
+    attention,
+    whole_attention,
+    feed_forward,
+    softmax_gate,
+    decompose,
+    exponential_by_sums,
+    exponential_by_loop,
+    revin_denorm,
+    depthwise_conv1d,
+    pointwise_conv1d,
+    *ONLY_EAGER,
+    dropout,
+)

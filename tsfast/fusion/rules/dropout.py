@@ -1,0 +1,29 @@
+"""GELU, dropout, or an activation and the dropout after it."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import Tensor
+from torch.fx import Node
+
+from ..graph.calls import first_input
+from ..graph.pattern import Match, Pattern, user
+
+
+def dropout(pattern: Pattern, node: Node) -> Iterator[Match]:
+    rate = pattern.take_dropout(node)
+    yield pattern.match("dropout", [node], (first_input(node), rate))
+
+
+def activation_and_dropout(pattern: Pattern, node: Node) -> Iterator[Match]:
+    x, activation = first_input(node), pattern.take_activation(node)
+    replacement = functools.partial(_activate, activation)
+    if activation == "gelu":  # A ReLU alone has nothing to gain.
+        yield pattern.match("dropout", [node], (x, 0.0), replacement)
+    rate = pattern.take_dropout(user(node))
+    yield pattern.match("dropout", [user(node)], (x, rate), replacement)
+
+
+def _activate(activation: str, op: Callable[..., Any], x: Tensor, rate: float) -> Tensor:
+    return op(x, rate, activation=activation)
