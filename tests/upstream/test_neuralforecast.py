@@ -44,6 +44,8 @@ def build(case, **more):
 
 
 def forward(model, x):
+    if isinstance(model, (models.iTransformer, models.TimeXer)):
+        x = x.detach()  # Their own code divides in place, and so has no gradient for its input.
     exogenous = dict.fromkeys(("hist_exog", "futr_exog", "stat_exog"))
     return model({"insample_y": x, "insample_mask": torch.ones_like(x), **exogenous})
 
