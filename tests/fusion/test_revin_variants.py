@@ -5,7 +5,9 @@ import pickle
 import pytest
 import torch
 
-from .comparing import assert_same_step, statuses, twins
+import tsfast
+
+from .comparing import assert_same_step, fused_ops, statuses, twins
 from .layers import series
 from .revins import Attached, FromTheLastStep, MaskFirst, SkippingHoles, SwitchedByFlag, Unbiased
 
@@ -58,3 +60,15 @@ def test_a_changed_epsilon_is_followed():
     fused(series())
     own.layer.tiny = fused.layer.tiny = 0.1
     assert_same_step(own, fused, series(), REVIN)
+
+
+def test_half_precision_under_autocast_keeps_the_stock_normalisation():
+    """A GPU's autocast widens `pow`, `sum` and `rsqrt`, so no one dtype is right everywhere."""
+    own, fused = twins(Unbiased().round_trip().bfloat16())
+    x = series().bfloat16()
+    with torch.autocast("cpu"), fused_ops() as ran:
+        fused(x)
+        own(x)
+    assert "revin_norm" not in ran
+    assert "autocast widens" in str(tsfast.explain(fused))
+    torch.testing.assert_close(fused.layer.width, own.layer.width, rtol=0, atol=0)
