@@ -4,11 +4,14 @@ import abc
 import copyreg
 import functools
 import inspect
+import sys
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn
+from torch.compiler import is_dynamo_compiling
 
 from .. import nn as native
 
@@ -68,11 +71,9 @@ class _Quiet:
         pass
 
 
-class _Ancestry(tuple[type, ...]):
-    """Dynamo follows `super()` by `index`, which must tell a subclass from its original."""
-
-    def index(self, cls: Any) -> int:  # type: ignore[override]
-        return list(map(id, self)).index(id(cls))
+def _searches_an_mro(frame: FrameType) -> bool:
+    """Dynamo follows `super()` by `__mro__.index`, which must tell a subclass from its original."""
+    return {"__mro__", "index"}.issubset(frame.f_code.co_names)
 
 
 @functools.cache
@@ -83,13 +84,11 @@ def _transparent(metaclass: type) -> type:
     """
 
     def equals(cls: type, other: Any) -> bool:
+        if not is_dynamo_compiling() and _searches_an_mro(sys._getframe(1)):
+            return cls is other
         return isinstance(other, type) and original_class(cls) is original_class(other)
 
-    members = {
-        "__eq__": equals,
-        "__hash__": lambda cls: object.__hash__(original_class(cls)),
-        "__mro__": property(lambda cls: _Ancestry(vars(type)["__mro__"].__get__(cls))),
-    }
+    members = {"__eq__": equals, "__hash__": lambda cls: object.__hash__(original_class(cls))}
     transparent = type(metaclass.__name__, (metaclass,), members)
     copyreg.pickle(transparent, lambda cls: (original_class, (route_of(cls).original,)))
     return transparent
