@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import torch
 from torch.fx import Graph, Node, map_arg
 
 from .calls import NoMatch, arguments, is_number, name, overwritten, spelling
@@ -26,6 +27,8 @@ def prepare(graph: Graph) -> None:
     """Put Dynamo's graph in the form that the rules expect. It computes the same."""
     places = {node: place for place, node in enumerate(graph.nodes)}
     for node in places:
+        if node.target is torch.ops.aten.mT:  # Newer releases spell `x.mT` so.
+            node.target, node.args = getattr, (*node.args, "mT")
         if _drops_nothing(node):  # It returns the very tensor that it was given.
             node.replace_all_uses_with(node.all_input_nodes[0])
             graph.erase_node(node)
