@@ -70,6 +70,7 @@ class Site:
         inputs, outputs = rewrite.site_inputs(match), rewrite.site_outputs(match)
         self._wanted = [match.outputs.index(output) for output in outputs]
         changed = [target for node in match.nodes for target in effects.written(node)]
+        self._writes = bool(changed)
         self._written = [place for place, given in enumerate(inputs) if given in changed]
         end = effects.lifetime(match.nodes[-1]).place
         self._exposed = [
@@ -95,9 +96,10 @@ class Site:
         if self.match.draws and _compat.in_reentrant_checkpoint():
             # Its two passes differ in grad mode, so they could be captured differently.
             return self._declined("a reentrant checkpoint must draw the same masks twice")
-        if self._written and _compat.under_saved_tensors_hooks():
-            # Its second pass stops at the last saved tensor, which a kernel saves before it writes.
-            return self._declined("a checkpoint must update running statistics as stock code does")
+        if self._writes and _compat.under_saved_tensors_hooks():
+            # A checkpoint's second pass stops at the last saved tensor, which a kernel saves before
+            # it writes. And there, autograd does not notice that a saved tensor was overwritten.
+            return self._declined("a checkpoint must see the same writes in place as in stock code")
         signature = backends.signature((backends.requested(), inputs))
         if outcome := self._outcomes.get(signature):
             return outcome
