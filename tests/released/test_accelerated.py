@@ -1,6 +1,7 @@
 """Models that a release accelerated and pickled, and a program that it ran, work with this commit.
 
-accelerated/adapters.pt was made by `record_accelerated.py` at commit 9f8c9eb. It never changes.
+`record_accelerated.py` made the files in accelerated/, which never change: adapters.pt at commit
+9f8c9eb, and captured.pt once `accelerate` worked on captured graphs.
 """
 
 import functools
