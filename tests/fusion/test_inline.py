@@ -142,3 +142,66 @@ def test_weights_that_only_look_exponential_are_left():
         return (x * weights).cumsum(1) / weights.cumsum(0)
 
     assert_same_step(*twins(Inline(code)), series(), ())
+
+
+def _standardised(x, dim=1):
+    return (x - x.mean(dim, keepdim=True)) / (x.var(dim, correction=0, keepdim=True) + 1e-5).sqrt()
+
+
+def product_by_assignment(self, x):
+    h = residual = _standardised(x)
+    h @= self.weight.diag()
+    return h + residual
+
+
+def size_by_assignment(self, x):
+    steps = scale = x.shape[1]
+    scale *= x.abs().mean()
+    return _standardised(x) * scale + steps
+
+
+def frozen_then_changed(self, x):
+    with torch.no_grad():
+        y = _standardised(x.mT.contiguous(), 2)
+    y += self.bias[:, None]
+    return y
+
+
+def frozen_last_step(self, x):
+    with torch.no_grad():
+        last = x[:, -1:]
+    return (x - last) / (x.var(1, correction=0, keepdim=True) + 1e-5).sqrt()
+
+
+def learnt_fill(self, x):
+    filled = torch.where(x.isfinite(), x, self.bias)
+    return (x - filled.mean(1, True)) / (filled.var(1, keepdim=True) + 1e-5).sqrt()
+
+
+def renormalised_weight(self, x):
+    hidden = self.project(x.mT[..., :PATCH])
+    F.embedding(torch.arange(WIDTH), self.project.weight, max_norm=0.1)
+    return F.linear(hidden.relu(), torch.ones(2, WIDTH))
+
+
+@pytest.mark.parametrize(
+    ("code", "ops"),
+    [
+        (product_by_assignment, {"revin_norm"}),
+        (size_by_assignment, {"revin_norm"}),
+        (frozen_then_changed, {"revin_norm"}),
+        (frozen_last_step, ()),
+        (learnt_fill, ()),
+    ],
+)
+def test_a_quiet_detail_of_python_or_autograd_is_kept(code, ops):
+    own, fused = twins(Inline(code))
+    for steps in range(9, 14):  # A graph's first two runs are timed, and take another path.
+        assert_same_step(own, fused, series()[:, :steps], ops)
+
+
+@torch.no_grad()
+def test_a_lookup_that_renormalises_its_table_counts_as_a_write():
+    own, fused = twins(Inline(renormalised_weight))
+    x = series()
+    torch.testing.assert_close(fused(x), own(x))

@@ -73,13 +73,27 @@ def first_input(node: Node) -> Any:
     return node.args[0] if node.args else node.kwargs.get("input")
 
 
+def option(node: Node, parameter: str) -> Any:
+    """What a call of a Python function, as most of `torch.nn.functional` are, gives a parameter."""
+    if not inspect.isfunction(node.target):
+        return None
+    given = dict(zip(inspect.signature(node.target).parameters, node.args, strict=False))
+    return (given | node.kwargs).get(parameter)
+
+
+def plain_operator(node: Node) -> Any:
+    """`@` for `@=`, and so on, if the assignment makes a new object instead of changing one."""
+    if node.target not in _IN_PLACE_OPERATORS:
+        return None
+    is_new = name(node) == "matmul" or not is_tensor(node.args[0])
+    return getattr(operator, f"__{_IN_PLACE_OPERATORS[node.target]}__") if is_new else None
+
+
 def overwritten(node: Node) -> Node | None:
     """The tensor that the call changes in place and returns."""
     target: Any = node.target
-    if node.op == "call_function" and inspect.isfunction(target):
-        given = dict(zip(inspect.signature(target).parameters, node.args, strict=False))
-        if (given | node.kwargs).get("inplace"):
-            return first_input(node)
+    if option(node, "inplace"):
+        return first_input(node)
     has_underscore = spelling(node).endswith("_") and not spelling(node).endswith("__")
     by_operator = getattr(target, "__module__", None) == "_operator"
     in_place = target in _IN_PLACE_OPERATORS if by_operator else has_underscore

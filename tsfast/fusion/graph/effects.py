@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .calls import first_input, is_tensor, name, overwritten, value
+from .calls import first_input, is_tensor, name, option, overwritten, value
 
 # These copy or not by strides, which a fake tensor may have wrong.
 _VIEW_OR_COPY = "contiguous", "flatten", "ravel", "reshape", "reshape_as", "to"
@@ -55,7 +55,7 @@ def written(node: Node) -> list[Node]:
     if name(node) in _WITH_RUNNING_STATISTICS:
         parts = [part for part in node.all_input_nodes[1:] if is_tensor(part)]
         return [part for part in parts if not value(part).requires_grad]
-    if "out" in node.kwargs or _is_opaque(node):
+    if "out" in node.kwargs or option(node, "max_norm") or _is_opaque(node):
         return list(filter(is_tensor, node.all_input_nodes))
     return []
 
@@ -94,6 +94,11 @@ def _between(nodes: Sequence[Node]) -> Iterator[Node]:
         node = node.next
         if node not in nodes:
             yield node
+
+
+def in_one_mode(first: Node, last: Node) -> bool:
+    """Whether nothing between the two calls could switch autograd on or off."""
+    return not any(map(_is_opaque, _between([first, last])))
 
 
 def overwritten_input(output: Node, nodes: Sequence[Node]) -> Node | None:

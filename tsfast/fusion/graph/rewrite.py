@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.fx import Graph, Node, map_arg
 
-from .calls import NoMatch, arguments, is_number, name, overwritten, spelling
+from .calls import NoMatch, arguments, is_number, name, overwritten, plain_operator, spelling
 from .effects import can_replace, lifetime, note_lifetimes
 from .pattern import Match, Pattern, Rule
 
@@ -29,6 +29,8 @@ def prepare(graph: Graph) -> None:
     for node in places:
         if node.target is torch.ops.aten.mT:  # Newer releases spell `x.mT` so.
             node.target, node.args = getattr, (*node.args, "mT")
+        if plain := plain_operator(node):  # Generated code would rebind the left operand.
+            node.target = plain
         if _drops_nothing(node):  # It returns the very tensor that it was given.
             node.replace_all_uses_with(node.all_input_nodes[0])
             graph.erase_node(node)

@@ -154,6 +154,8 @@ class Site:
         for place in corrections.cloned_inputs:
             private[place] = inputs[place].clone()
         outputs = self._replace(getattr(functional, self.match.op), private)
+        # A view that was made under `no_grad` could not be changed in place outside it.
+        outputs = [output if output.requires_grad else output.detach() for output in outputs]
         for place, layout in corrections.copied_outputs:
             outputs[place] = layout.copy_of(outputs[place])
         for place, target in self._copied_back:

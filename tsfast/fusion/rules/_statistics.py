@@ -146,9 +146,10 @@ class Statistics:
         """x itself, perhaps detached or masked."""
         node, is_detached = self.undetached(node)
         if node is not self.x and name(node) == "where":
-            first, second, _ = arguments(node, "where", "first", "second", "other")
+            first, second, fill = arguments(node, "where", "first", "second", "other")
             mask, kept = (second, first) if node.op == "call_method" else (first, second)
             require(alike(node, self.x) and value(node).dtype == value(self.x).dtype)
+            require(not (is_tensor(fill) and value(fill).requires_grad))
             self.pattern.add(node)
             self._take_mask(mask)
             return _through(is_detached, self._series(kept))

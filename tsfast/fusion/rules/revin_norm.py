@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.fx import Node
 
 from ..graph.calls import NoMatch, alike, first_input, name, require
-from ..graph.effects import lifetime
+from ..graph.effects import in_one_mode, lifetime
 from ..graph.pattern import Declined, Match, Pattern, user
 from ._series import Axes, axes_of, end_step, flat, require_values
 from ._statistics import Flow, Statistics
@@ -41,6 +41,7 @@ def revin_norm(pattern: Pattern, node: Node) -> Iterator[Match]:
     axes = axes_of(x, read.time)
     require(alike(node, x))
     last_flow = _last_step(centre, x, axes.time)
+    require(last_flow != "attached" or in_one_mode(centre, centred))
     centre_flow = last_flow or read.mean(centre)
     settings = read.eps, read.eps_outside_root, read.unbiased, read.skips_nan
     form = _Form(axes, *settings, bool(last_flow), inverts_spread, centre_flow, spread_flow)
