@@ -8,7 +8,7 @@ import tsfast
 
 from ..ecosystem.subjects import counting_launches
 from .blocks import feed_forward, tokens
-from .comparing import statuses
+from .comparing import fused_ops, statuses
 from .layers import Block, MixerModel, Reversible, RoundTrip, series
 from .test_inline import Inline, time_series_library
 
@@ -54,12 +54,21 @@ def test_after_a_call_it_names_each_kernel_and_the_rest_of_the_time():
 
 def test_fused_means_that_a_kernel_ran_in_the_latest_call(size_limits):
     model = tsfast.accelerate(feed_forward().eval())
-    for copies, expected in ((1, "left"), (1000, "fused"), (1, "left")):
+    # Repeated sizes let a graph skip the sites that ran no kernel.
+    for copies, expected in [(1, "left")] * 5 + [(2, "left")] * 5 + [(1000, "fused"), (2, "left")]:
         with counting_launches() as launches:
             model(tokens().repeat(copies, 1, 1))
         (entry,) = tsfast.explain(model)
         assert (entry.status, bool(launches)) == (expected, expected == "fused")
     assert "as fast at this size" in entry.reason
+
+
+def test_a_revin_gets_its_kernel_once_it_is_large_or_asked_for(size_limits):
+    model = tsfast.accelerate(Inline(time_series_library))
+    for copies, backend in [(1, "auto")] * 5 + [(1, "cpu"), (1000, "auto")]:
+        with tsfast.use_backend(backend), fused_ops() as ran:
+            model(series().repeat(copies, 1, 1))
+        assert len(ran) == (0 if (copies, backend) == (1, "auto") else 2)
 
 
 def test_an_example_shows_inline_code():

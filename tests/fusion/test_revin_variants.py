@@ -42,7 +42,9 @@ def test_only_a_mask_without_holes_is_fused_and_nan_keeps_its_meaning():
     x = series()
     full, holes = torch.ones(x.shape[:2]), torch.rand(x.shape[:2]) > 0.3
     assert_same_step(own, fused, x, REVIN, lambda model, x: model(x, mask=full))
-    assert_same_step(own, fused, x, {"revin_denorm"}, lambda model, x: model(x, mask=holes))
+    for _ in range(5):
+        assert_same_step(own, fused, x, {"revin_denorm"}, lambda model, x: model(x, mask=holes))
+    assert_same_step(own, fused, x, REVIN, lambda model, x: model(x, mask=full))
     x[0, -1, 0] = torch.nan
     assert own(x).isfinite().all()
     torch.testing.assert_close(fused(x), own(x))

@@ -1,7 +1,9 @@
 """Whether a kernel is worth running on a call. Every size limit is here.
 
 Each limit takes the arguments of its function in `tsfast.functional`. The four layers' ops, the
-depthwise convolution and the decompositions have none: their kernels gain at any size.
+depthwise convolution and the decompositions have none: their kernels gain on the reference at any
+size. In a captured graph the rival is the model's own calls, which check nothing, so the lightest
+ops have a further limit there.
 """
 
 from collections.abc import Callable
@@ -99,6 +101,28 @@ def _outer_width(x: Tensor, *layers: Any) -> int:
     return max(layers[0].shape[1], layers[2].shape[0])
 
 
+def _revin_in_graph(x: Tensor, *_: Any, **options: Any) -> bool:
+    return x.numel() >= (2**15 if torch.is_grad_enabled() else 2**13)
+
+
+def _patch_embed_in_graph(
+    x: Tensor, weight: Tensor, *_: Any, stride: int, dropout: float, **options: Any
+) -> bool:
+    fewest = 2**15 if torch.is_grad_enabled() and not dropout else 2**13
+    return x.numel() * weight.shape[0] >= fewest * stride
+
+
+def _dropout_in_graph(x: Tensor, p: float, **_: Any) -> bool:
+    return p > 0 or x.numel() >= 2**17
+
+
+# Only on a CPU. On a GPU, a small call gains by its fewer launches.
+_LIMITS_IN_GRAPH: dict[str, Callable[..., bool]] = {
+    "dropout": _dropout_in_graph,
+    "patch_embed": _patch_embed_in_graph,
+    "revin_denorm": _revin_in_graph,
+    "revin_norm": _revin_in_graph,
+}
 # The ops that only some back ends have kernels for. The rest have one on each, at any size.
 _LIMITS: dict[str, dict[str, Callable[..., bool]]] = {
     "attention": {"cpu": _attention},
@@ -117,6 +141,7 @@ _LIMITS: dict[str, dict[str, Callable[..., bool]]] = {
 _PROMOTING = ("attention", "dropout", "masked_mse", "selective_mse", "softmax_gate")
 
 _NO_KERNEL = "reference", "it has no kernel on this back end"
+_TOO_SMALL = "reference", "the stock operators are as fast at this size"
 
 
 def tensors_among(values: tuple[Any, ...]) -> list[Tensor]:
@@ -131,12 +156,12 @@ def tensors_among(values: tuple[Any, ...]) -> list[Tensor]:
 
 
 def worth_running(
-    op: str, *arguments: Any, obstacle: str | None = None, **options: Any
+    op: str, *arguments: Any, obstacle: str | None = None, in_graph: bool = False, **options: Any
 ) -> tuple[str, str]:
     """The back end whose kernel should serve `functional.<op>(*arguments, **options)`, and why.
 
     It is "reference" if stock operators should. A back end that was asked for has no size limits.
-    `obstacle` is the caller's own reason why no kernel applies.
+    `obstacle` is the caller's own reason why no kernel applies. `in_graph` is for the rules.
     """
     tensors = tensors_among((*arguments, *options.values()))
     asked, limits, dtype = requested(), _LIMITS.get(op), tensors[0].dtype
@@ -148,6 +173,9 @@ def worth_running(
         for tensor in tensors[1:]:
             dtype = torch.promote_types(dtype, tensor.dtype)
     backend, reason = decide(tensors, obstacle, dtype)
+    is_on_cpu_in_graph = in_graph and (asked, backend) == ("auto", "cpu")
+    if is_on_cpu_in_graph and not _LIMITS_IN_GRAPH.get(op, _always)(*arguments, **options):
+        return _TOO_SMALL
     if limits is None or backend == "reference":
         return backend, reason
     if backend not in limits:
@@ -156,5 +184,5 @@ def worth_running(
         return "reference", f"its GPU kernel takes at most {MOST_GPU_FEATURES} features"
     # Asked last, since it would tie an exported graph to the example's sizes.
     if asked == "auto" and not limits[backend](*arguments, **options):
-        return "reference", "the stock operators are as fast at this size"
+        return _TOO_SMALL
     return backend, reason

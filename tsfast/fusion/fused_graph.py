@@ -3,15 +3,16 @@
 import itertools
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch.fx import GraphModule, Interpreter, Node
 
-from .. import _compat
+from .. import _compat, backends
 from . import classes
 from .graph import rewrite
+from .graph.calls import varies
 from .graph.site import Site
 from .rules import RULES
 
@@ -45,10 +46,14 @@ class FusedGraph:
         rewrite.prepare(graph)
         found = rewrite.find_matches(graph, RULES, lambda n: bool(route(n).original), fuses_dropout)
         self.sites = [Site(*one, fuses_dropout) for one in found]
-        self._module = GraphModule(
-            captured, rewrite.replace(graph, [(s.match, s) for s in self.sites])
-        )
-        self._run, self._known_modules, self._runs = self._module.forward, modules, 0
+        self._graph, self._known_modules, self._runs = graph, modules, 0
+        self._module = self._with_sites(self.sites, captured)
+        self._run = self._module.forward
+        inputs = graph.find_nodes(op="placeholder")
+        self._varying = [place for place, given in enumerate(inputs) if varies(given)]
+        self._shortcuts: dict[tuple[Site, ...], Callable[..., Any]] = {}
+        self._last_sizes: Hashable = None
+        self._shortcut: Callable[..., Any] | None = None
         self._classes = dict(modules.values())
         self.ran_at = 0
         self.seconds: dict[str, float] = {}  # Of an early run, by the class of each layer.
@@ -57,11 +62,30 @@ class FusedGraph:
         self.ran_at, grad_mode = next(clock), torch.is_grad_enabled()
         try:
             if self._runs >= _TIMED_RUNS or _compat.in_graph_capture():
-                return self._run(*inputs)
+                return self._runner(inputs)(*inputs)
             return self._timed_run(inputs)
         except BaseException:  # A `with torch.no_grad()` has become two plain calls.
             torch.set_grad_enabled(grad_mode)
             raise
+
+    def _with_sites(self, sites: Sequence[Site], root: GraphModule) -> GraphModule:
+        return GraphModule(root, rewrite.replace(self._graph, [(s.match, s) for s in sites]))
+
+    def _runner(self, inputs: tuple[Any, ...]) -> Callable[..., Any]:
+        """While the sizes stay the same, sites without a kernel are not asked again.
+
+        On a small batch, asking them all would cost a tenth of the model's time.
+        """
+        varying = tuple([inputs[place] for place in self._varying])
+        sizes = backends.signature((backends.requested(), varying))
+        if sizes is None or sizes != self._last_sizes:
+            self._last_sizes, self._shortcut = sizes, None
+        elif self._shortcut is None:
+            busy = tuple(site for site in self.sites if not site.is_idle())
+            if busy not in self._shortcuts:
+                self._shortcuts[busy] = self._with_sites(busy, self._module).forward
+            self._shortcut = self._shortcuts[busy]
+        return self._shortcut or self._run
 
     def _timed_run(self, inputs: tuple[Any, ...]) -> Any:
         self._runs += 1

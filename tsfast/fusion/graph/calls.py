@@ -7,7 +7,7 @@ import inspect
 import operator
 from typing import Any
 
-from torch import Tensor
+from torch import SymInt, Tensor
 from torch.fx import Node
 
 _TORCH_MODULES = "torch", "torch._C._nn", "torch.functional", "torch.nn.functional"
@@ -123,6 +123,13 @@ def equal(first: Any, second: Any) -> bool:
     from torch.fx.experimental.symbolic_shapes import statically_known_true  # Slow to import.
 
     return statically_known_true(first == second)
+
+
+def varies(node: Node) -> bool:
+    """Whether it is a size, or has a size or a stride, that may differ from call to call."""
+    from torch.fx.experimental.symbolic_shapes import free_symbols  # Slow to import.
+
+    return isinstance(value(node), (Tensor, SymInt)) and bool(free_symbols(value(node)))
 
 
 def extents(node: Any, rank: int) -> tuple[bool, ...]:

@@ -38,7 +38,7 @@ def _ask(op: str, *arguments: Any, **options: Any) -> NoReturn:
         raise _Answered("reference", f"the kernels do not store {unknown.pop()}")
     if len(dtypes) > 1 and (x.is_meta or not torch.is_autocast_enabled(x.device.type)):
         raise _Answered("reference", "its tensors differ in dtype")
-    raise _Answered(*backends.worth_running(op, *arguments, **options))
+    raise _Answered(*backends.worth_running(op, *arguments, in_graph=True, **options))
 
 
 def _layout_class(given: Any) -> Hashable:
@@ -113,6 +113,12 @@ class Site:
             self._outcomes.clear()
         self._outcomes[signature] = outcome
         return outcome
+
+    def is_idle(self) -> bool:
+        """Whether the latest call ran no kernel, and no other call of its signature would."""
+        is_settled = any(outcome is self.latest for outcome in list(self._outcomes.values()))
+        is_stock = self.latest is not None and self.latest.backend == "reference"
+        return is_settled and is_stock and all(part.is_idle() for part in self.parts)
 
     def _declined(self, reason: str) -> Outcome:
         return Outcome("reference", reason, self._fallback)
