@@ -88,7 +88,8 @@ class Report:
             lines.append(str(self.timing))
         if total := sum(seconds for _, seconds in self.seconds):
             lines.append(f"The captured code takes {1e3 * total:.2f} ms of a forward pass, in:")
-            lines += [f"{seconds / total:6.0%}  {name}" for name, seconds in self.seconds[:8]]
+            shares = [(seconds / total, name) for name, seconds in self.seconds[:8]]
+            lines += [f"{share:6.0%}  {name}" for share, name in shares if share >= 0.01]
         return "\n".join(lines)
 
     def _rows(self) -> Iterator[str]:
