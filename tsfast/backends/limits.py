@@ -169,9 +169,8 @@ def worth_running(
         likely = ("cpu" if tensors[0].is_cpu else "triton") if asked == "auto" else asked
         if likely not in limits:
             return _NO_KERNEL
-    if op in _PROMOTING:
-        for tensor in tensors[1:]:
-            dtype = torch.promote_types(dtype, tensor.dtype)
+    if op in _PROMOTING and any(tensor.dtype == torch.float64 for tensor in tensors):
+        dtype = torch.float64
     backend, reason = decide(tensors, obstacle, dtype)
     is_on_cpu_in_graph = in_graph and (asked, backend) == ("auto", "cpu")
     if is_on_cpu_in_graph and not _LIMITS_IN_GRAPH.get(op, _always)(*arguments, **options):
