@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .reference import BatchNormState
-from .selection import decide, requested
+from .selection import STORAGE_DTYPES, decide, requested
 
 MOST_GPU_FEATURES = 32
 """Of the input and the output of Triton's feed-forward kernel."""
@@ -169,8 +169,9 @@ def worth_running(
         likely = ("cpu" if tensors[0].is_cpu else "triton") if asked == "auto" else asked
         if likely not in limits:
             return _NO_KERNEL
-    if op in _PROMOTING and any(tensor.dtype == torch.float64 for tensor in tensors):
-        dtype = torch.float64
+    for tensor in tensors if op in _PROMOTING else ():
+        if tensor.is_floating_point() and tensor.dtype not in STORAGE_DTYPES:
+            dtype = tensor.dtype
     backend, reason = decide(tensors, obstacle, dtype)
     is_on_cpu_in_graph = in_graph and (asked, backend) == ("auto", "cpu")
     if is_on_cpu_in_graph and not _LIMITS_IN_GRAPH.get(op, _always)(*arguments, **options):
