@@ -3,12 +3,14 @@
 import copy
 import random
 import warnings
+from unittest import mock
 
 import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import tsfast
+from tsfast.fusion import fused_graph
 
 from ..comparing import fused_ops
 from .parts import PARTS, WIDTH
@@ -133,7 +135,9 @@ def check(seed):
     stock = Model(random.Random(seed).choice)
     exact, ours = copy.deepcopy(stock).double(), tsfast.accelerate(copy.deepcopy(stock))
     stock.dtype, ours.dtype, exact.dtype = torch.float32, torch.float32, torch.float64
-    with warnings.catch_warnings(), tsfast.use_backend("cpu"), fused_ops() as ran:
+    # A graph's first runs are interpreted, to time them. Every other model gets the later path.
+    timing = mock.patch.object(fused_graph, "_TIMED_RUNS", 0 if seed % 2 else 2)
+    with timing, warnings.catch_warnings(), tsfast.use_backend("cpu"), fused_ops() as ran:
         warnings.simplefilter("ignore")
         for call in range(3 * seed, 3 * seed + 3):
             expected, precise, actual, refused = {}, {}, {}, False
