@@ -19,8 +19,8 @@ MOST_GPU_FEATURES = 32
 """Of the input and the output of Triton's feed-forward kernel."""
 
 
-def _wants_gradient(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+def wants_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
 def _always(*arguments: Any, **options: Any) -> bool:
@@ -65,7 +65,7 @@ def _attention(query: Tensor, key: Tensor, value: Tensor, *, dropout: float, **_
 
 
 def _softmax_gate(x: Tensor, logits: Tensor) -> bool:
-    fewest = 2**18 if _wants_gradient(x, logits) else 2**14
+    fewest = 2**18 if wants_gradient(x, logits) else 2**14
     return x.shape[-1] <= 512 and x.numel() >= fewest
 
 
@@ -77,7 +77,7 @@ def _linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
         return weight.numel() <= 2**15 and rows >= 2048
     if rows < 8192 or outputs == 1:
         return False
-    if min(inputs, outputs) <= 32 and weight.numel() <= 2**11 and _wants_gradient(x, weight):
+    if min(inputs, outputs) <= 32 and weight.numel() <= 2**11 and wants_gradient(x, weight):
         return True
     return outputs <= 8 and inputs <= 128
 
@@ -86,7 +86,7 @@ def _feed_forward(x: Tensor, *layers: Any, dropout: float, **_: Any) -> bool:
     """While the weights stay in cache, and packing them and repeating a product cost little."""
     weight1, weight2 = layers[0], layers[2]
     # The mask depends on the choice, so with one it must not matter whether autograd is on.
-    training = dropout > 0 or _wants_gradient(x, weight1, weight2)
+    training = dropout > 0 or wants_gradient(x, weight1, weight2)
     rows, weights = x.numel() // x.shape[-1], weight1.numel() + weight2.numel()
     return weights <= (40_000 if training else 160_000) and rows >= max(512, weights // 64)
 

@@ -34,10 +34,6 @@ def takes_kernel(op: str, *arguments: Any, **options: Any) -> bool:
     return backends.worth_running(op, *arguments, **options)[0] != "reference"
 
 
-def wants_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-
-
 def _new_seed(like: Tensor) -> Tensor:
     """From torch's generator, so that `manual_seed` and checkpointing replay it."""
     return torch.randint(2**62, (1,), device=like.device)

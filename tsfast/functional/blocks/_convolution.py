@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from ... import ops
+from ...backends.limits import wants_gradient
 from ...backends.reference import BatchNormState
 from ...backends.reference import blocks as reference
 from ...ops import plans
 from ...ops.blocks.convolution import output_steps
 from .._checks import check_layout, check_operand, check_positive
 from .._dispatch import autocast_dtype
-from ._common import check_activation, launch, takes_kernel, wants_gradient
+from ._common import check_activation, launch, takes_kernel
 from ._dropout import dropout
 from ._norms import batch_norm, check_norm
 
