@@ -4,6 +4,7 @@ import contextlib
 from unittest import mock
 
 import torch
+import torch._dynamo  # It copies Tensor's attributes on import, and must not see a patched one.
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
