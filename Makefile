@@ -47,11 +47,11 @@ figures: $(VENV)/.with-train ## Measure docs/benchmarks.md again, on an idle mac
 	$(WARM) $(BIN)/python -m tsfast bench --device cpu --json $(RESULTS)/ops-warm.json
 	$(BIN)/python -m tsfast bench --device cpu --json $(RESULTS)/ops-default.json
 	rm -f $(RESULTS)/sweep.json
-	-$(WARM) $(BIN)/python benchmarks/sweep.py --json $(RESULTS)/sweep.json
-	$(BIN)/python benchmarks/report.py
+	-$(WARM) $(BIN)/python benchmarks/ops/sweep.py --json $(RESULTS)/sweep.json
+	$(BIN)/python benchmarks/ops/report.py
 
 scaling: $(VENV)/.with-test ## Measure how the ops scale
-	$(BIN)/python benchmarks/scaling.py $(ARGS)
+	$(BIN)/python benchmarks/ops/scaling.py $(ARGS)
 
 test: $(VENV)/.with-test ## Run the tests
 	$(SERIAL) $(BIN)/python $(PYTEST) $(ARGS)
@@ -77,31 +77,31 @@ gpu-model: $(VENV)/.with-test ## Model the GPU kernels' time from their machine 
 	$(BIN)/python -m benchmarks.gpu_model $(ARGS)
 
 host-time: $(VENV)/.with-test ## Time the host's side of the GPU back ends, over a stub driver
-	$(BIN)/python -m benchmarks.host_time $(ARGS)
+	$(BIN)/python -m benchmarks.ops.host_time $(ARGS)
 
 check-gpu: $(VENV)/.with-test ## Compile every GPU kernel for every target; needs nvcc, not a GPU
-	$(BIN)/python -m tests.triton_backend.ahead_of_time
-	$(BIN)/python -m tests.cuda_emulation.architectures
-	$(BIN)/python -m tests.gpu_model
+	$(BIN)/python -m tests.support.triton.ahead_of_time
+	$(BIN)/python -m tests.support.cuda_emulation.architectures
+	$(BIN)/python -m tests.support.machine_code
 
 sanitize: $(VENV)/.with-test ## Run the kernels' tests under the sanitizers
-	$(BIN)/python -m tests.cross sanitize $(ARGS)
-	$(BIN)/python -m tests.cuda_emulation.sanitize
+	$(BIN)/python -m tests.support.cross sanitize $(ARGS)
+	$(BIN)/python -m tests.support.cuda_emulation.sanitize
 
 fuzz: $(VENV)/.with-test ## Compare the kernels with the reference on random cases
-	$(BIN)/python -m tests.fuzz $(ARGS)
+	$(BIN)/python -m tests.support.fuzz $(ARGS)
 
 differential: $(VENV)/.with-test ## Compare accelerated random models with their stock twins
-	$(SERIAL) $(BIN)/python -m tests.fusion.differential $(ARGS)
+	$(SERIAL) $(BIN)/python -m tests.support.differential $(ARGS)
 
 test-clang: $(VENV)/.with-test ## Test a build by Clang
-	$(BIN)/python -m tests.cross clang $(ARGS)
+	$(BIN)/python -m tests.support.cross clang $(ARGS)
 
 test-lanes16: $(VENV)/.with-test ## Test AVX-512's vector width on a narrower CPU
-	$(BIN)/python -m tests.cross lanes16 $(ARGS)
+	$(BIN)/python -m tests.support.cross lanes16 $(ARGS)
 
 test-aarch64: $(VENV)/.with-test ## Test a build for ARM under emulation
-	$(BIN)/python -m tests.cross aarch64 $(ARGS)
+	$(BIN)/python -m tests.support.cross aarch64 $(ARGS)
 
 test-packaging: $(BUILT) ## Install from a wheel, an sdist and git, outside the checkout
 	$(BIN)/python tests/packaging/check_installs.py $(ARGS)
@@ -110,10 +110,10 @@ test-upstream: .venv-upstream/.installed ## Test accelerate() on the real librar
 	.venv-upstream/bin/python -m pytest tests/upstream $(ARGS)
 
 bench-upstream: .venv-upstream/.installed ## Time accelerate() on the real libraries' models
-	$(WARM) .venv-upstream/bin/python benchmarks/upstream_models.py $(ARGS)
+	$(WARM) .venv-upstream/bin/python benchmarks/models/speed.py $(ARGS)
 
 parity-upstream: .venv-upstream/.installed ## Train accelerated models beside their stock twins
-	.venv-upstream/bin/python benchmarks/upstream_parity.py $(ARGS)
+	.venv-upstream/bin/python benchmarks/models/parity.py $(ARGS)
 
 $(addsuffix /bin/python,$(VENV) .venv-upstream .venv-oldest .venv-newest):
 	$(PYTHON) -m venv $(@:/bin/python=)

@@ -70,12 +70,13 @@ def write_host_rules(writer: ninja_syntax.Writer) -> None:
 
 
 def describe_cpu(writer: ninja_syntax.Writer, output: str) -> None:
+    """csrc/cpu's own files are compiled once, and its folders once for each instruction set."""
     objects = []
     for source in sorted((CSRC / "cpu").glob("*.cpp")):
         objects.append(step(writer, f"{source.stem}.o", "compile", source))
     for name, flags in INSTRUCTION_SETS.items():
         flags = f"-DTSFAST_ISA={name} -ffp-contract=fast {flags}"
-        for source in sorted((CSRC / "cpu" / "kernels").rglob("*.cpp")):
+        for source in sorted((CSRC / "cpu").glob("*/*.cpp")):
             target = f"{name}/{source.parent.name}/{source.stem}.o"
             objects.append(step(writer, target, "compile", source, flags=flags))
     step(writer, output, "link", *objects)

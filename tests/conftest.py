@@ -16,7 +16,7 @@ if _extension := os.environ.get("TSFAST_TEST_EXTENSION"):
     _specs = {"tsfast._cpu": importlib.util.spec_from_file_location("tsfast._cpu", _extension)}
     sys.meta_path.insert(0, SimpleNamespace(find_spec=lambda name, *_: _specs.get(name)))
 
-pytest.register_assert_rewrite("tests.harness")
+pytest.register_assert_rewrite("tests.support")
 
 
 @pytest.fixture(scope="session")
@@ -33,8 +33,8 @@ def shared_file():
 
 
 @pytest.fixture(autouse=True)
-def _forget_plans():
+def _clear_call_cache():
     """Some tests change which back ends exist, which cannot happen to a running program."""
-    from tsfast.ops import plans
+    from tsfast.ops.core import call_cache
 
-    plans.forget()
+    call_cache.clear()

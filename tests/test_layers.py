@@ -10,8 +10,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    ["kernels", "_compat", "_cpu", "_cuda"],
-    ["backends"],
+    ["kernels", "_compat", "_cpu", "_cuda", "_extras", "_files"],
+    ["backends", "tables"],
     ["ops"],
     ["functional"],
     ["nn", "losses"],
@@ -98,6 +98,11 @@ def test_the_triton_kernels_import_only_torch_and_triton():
         for name in imported_names(path.read_text(), package)
     }
     assert roots - sys.stdlib_module_names <= {"torch", "triton", "tsfast"}
+
+
+def test_the_tables_import_no_torch():
+    for path, package in sources("tables"):
+        assert not [name for name in imported_names(path.read_text(), package) if "torch" in name]
 
 
 def test_the_layers_and_the_commands_help_load_no_extra():

@@ -1,6 +1,9 @@
 """The old paths that pickles and imports still use."""
 
+import importlib
+import importlib.util
 import sys
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -11,6 +14,20 @@ from .fusion import classes, routing
 from .fusion.adapters import base, registry
 from .fusion.explaining import report
 
+# Each old module, and the one that holds its names now. A package's modules have moved with it.
+_MOVED = {
+    "tsfast.backends.reference.blocks": "tsfast.backends.reference",
+    "tsfast.backends.reference.blocks.decomposition": "tsfast.backends.reference.decompose",
+    "tsfast.training.extras": "tsfast._extras",
+    "tsfast.training.files": "tsfast._files",
+    "tsfast.training.forecast": "tsfast.training.forecasting.forecast",
+    "tsfast.training.forecaster": "tsfast.training.forecasting.forecaster",
+    "tsfast.training.metrics": "tsfast.training.forecasting.scores",
+    "tsfast.training.reading": "tsfast.tables",
+    "tsfast.training.series": "tsfast.tables.series",
+    "tsfast.training.tables": "tsfast.tables",
+}
+
 # The built-in adapters, and the records of their checks, were in these.
 _RETIRED_MODULES = """
     explaining guards swap huggingface patch_embedding patch_mixer patchtst revin layers
@@ -19,6 +36,31 @@ _RETIRED_MODULES = """
     layers.gate layers.huggingface layers.norms layers.patch_embedding layers.patch_mixer
     layers.patchtst layers.revin layers.revin_variants
 """
+
+
+def _new_name(old: str) -> str | None:
+    if old in _MOVED:
+        return _MOVED[old]
+    package, _, module = old.rpartition(".")
+    moved_package = _new_name(package) if package else None
+    return None if moved_package is None else f"{moved_package}.{module}"
+
+
+class _Redirect:
+    """An import hook that gives the new module for an old name, once that is asked for."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        new_name = _new_name(name)
+        if new_name is None or importlib.util.find_spec(new_name) is None:
+            return None
+        return ModuleSpec(name, self, loader_state=new_name)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Leaves it to Python to make the placeholder that `exec_module` replaces."""
+
+    def exec_module(self, placeholder: Any) -> None:
+        spec = placeholder.__spec__
+        sys.modules[spec.name] = importlib.import_module(spec.loader_state)
 
 
 class _Retired:
@@ -55,6 +97,8 @@ class _RetiredModule(ModuleType):
 
 
 def install() -> None:
+    sys.meta_path.insert(0, _Redirect())
+    # Importing these on demand would set their old names on `tsfast.fusion`, over its own.
     moved = {"api": fusion.api, "base": base, "registry": registry, "explaining.report": report}
     for name in _RETIRED_MODULES.split():
         moved[name] = _RetiredModule(f"tsfast.adapters.{name}")

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tsfast import _compat
-from tsfast.ops.plans import Plan
+from tsfast.ops.core.plan import Plan
 
 from . import stub
 from .executor import Counts, Launch, execute

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from tsfast import backends
 from tsfast.bench import blocks, cases
 from tsfast.bench.cases import Case
 from tsfast.bench.values import tolerance
@@ -38,7 +39,7 @@ _SHARE_OF_A_PASS = 0.05
 
 def default_cases(backend: str) -> list[str]:
     """Those that the back end has kernels for."""
-    ops = _COMMON_OPS + (blocks.ON_TRITON if backend == "triton" else ())
+    ops = *_COMMON_OPS, *[op for op in blocks.FORMS if backends.has_kernel(op, backend)]
     return [name for name, case in CASES.items() if case.op in ops]
 
 

@@ -39,12 +39,6 @@ auto with_call(void (*primitive)(Args...)) {
       };
 }
 
-constexpr Primitives kPrimitives{revin_norm_forward,    revin_norm_backward,  revin_denorm_forward,
-                                 revin_denorm_backward, patch_embed_forward,  patch_embed_backward,
-                                 patch_mixer_forward,   patch_mixer_backward, patch_mixer_freeze,
-                                 patch_mixer_track,     selective_forward,    selective_backward,
-                                 selective_moments,     selective_flag};
-
 }  // namespace
 }  // namespace tsfast::gpu
 
@@ -52,10 +46,6 @@ PYBIND11_MODULE(_cuda, module) {
   using namespace tsfast::gpu;
   tsfast::torch_api();
   py::register_local_exception<Unusable>(module, "Unusable", PyExc_RuntimeError);
-  py::list names;
-  kPrimitives.for_each([&](const char* name, auto primitive) {
-    module.def(name, with_call(primitive));
-    names.append(name);
-  });
-  module.attr("primitives") = names;
+#define TSFAST_BIND(name, ...) module.def(#name, with_call(name));
+  TSFAST_CUDA_PRIMITIVES(TSFAST_BIND)
 }

@@ -29,19 +29,6 @@ struct Unusable : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
-RevinNormForward revin_norm_forward;
-RevinNormBackward revin_norm_backward;
-RevinDenormForward revin_denorm_forward;
-RevinDenormBackward revin_denorm_backward;
-PatchEmbedForward patch_embed_forward;
-PatchEmbedBackward patch_embed_backward;
-PatchMixerForward patch_mixer_forward;
-PatchMixerBackward patch_mixer_backward;
-PatchMixerFreeze patch_mixer_freeze;
-PatchMixerTrack patch_mixer_track;
-SelectiveForward selective_forward;
-SelectiveBackward selective_backward;
-SelectiveMoments selective_moments;
-SelectiveFlag selective_flag;
+TSFAST_CUDA_PRIMITIVES(TSFAST_DECLARE)
 
 }  // namespace tsfast::gpu

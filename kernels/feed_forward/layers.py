@@ -9,13 +9,11 @@ from torch import Tensor
 
 from ..common.dropout import describe_dropout, factors
 from ..common.gelu import gelu
-from ..common.launch import fit
 from ..common.products import exact_format, operand
 
 ROWS = tl.constexpr(64)
 """Of a tile: 16 for each warp."""
 
-_MOST_FEATURES = 32
 _RELU, _GELU = tl.constexpr(1), tl.constexpr(2)
 
 
@@ -43,12 +41,7 @@ def describe_layers(
     activation: int,
 ) -> Layers:
     (hidden, inputs), outputs = weight1.shape, weight2.shape[0]
-    if max(inputs, outputs) > _MOST_FEATURES:
-        raise ValueError(
-            f"The Triton kernel takes up to {_MOST_FEATURES} inputs and outputs, not {inputs} and "
-            f"{outputs}. tsfast.functional.feed_forward takes any number."
-        )
-    tiles = [fit(width, _MOST_FEATURES, least=16) for width in (inputs, outputs)]
+    tiles = [max(16, triton.next_power_of_2(width)) for width in (inputs, outputs)]
     constants = map(tl.constexpr, (inputs, hidden, outputs, activation, *tiles))
     operands = weight1, bias1, weight2, describe_dropout(seed, rate)
     return Layers._make((*operands, *constants, exact_format(weight1, torch.float32)))

@@ -6,9 +6,9 @@ import math
 import torch
 import torch.nn.functional as F
 
-from tests.harness.cases import Case, draw_flag, draw_size, frozen
+from tests.support.cases import Case, draw_flag, draw_size, frozen
 from tsfast import functional
-from tsfast.backends import reference
+from tsfast.backends.reference.dropout import dropout_factors
 
 ACTIVATIONS = {None: lambda x: x, "relu": F.relu, "gelu": F.gelu}
 NORMS = ("train", "eval", "untracked")
@@ -61,7 +61,7 @@ class Dropping(Block):
         if not backend.fused:
             return F.dropout(torch.ones(shape), self.rate)
         seed = torch.randint(2**62, (1,), device=backend.device).cpu()
-        return reference.dropout_factors(seed, (1, 1, 1, math.prod(shape)), self.rate).view(shape)
+        return dropout_factors(seed, (1, 1, 1, math.prod(shape)), self.rate).view(shape)
 
 
 @frozen

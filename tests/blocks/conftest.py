@@ -1,7 +1,7 @@
 import pytest
 
-from tests.harness import backends
 from tests.ops.conftest import _forced, _seeded, cpu  # noqa: F401
+from tests.support import backends
 
 
 @pytest.fixture(params=[one for one in backends.LABELS if one.startswith(("reference", "cpu"))])

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 
 import tsfast
-from tests.harness.compare import Trial, check
+from tests.support.compare import Trial, check
 from tsfast import functional
 from tsfast.functional import BatchNormState
 

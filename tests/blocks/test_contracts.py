@@ -7,18 +7,14 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.harness.compare import Trial
-from tsfast import ops
-from tsfast.ops.registry import Primitive
+from tests.support.backends import PRIMITIVES
+from tests.support.compare import Trial
+from tsfast.ops.core import call_cache, registry
+from tsfast.ops.core.registry import Primitive
 
 from .cases import TYPICAL
 
-NAMES = [
-    value.name
-    for module in ops.blocks.__all__
-    for value in vars(getattr(ops.blocks, module)).values()
-    if isinstance(value, Primitive)
-]
+NAMES = [name for name in registry.PRIMITIVES if name not in (*PRIMITIVES, "patch_mixer_output")]
 each_primitive = pytest.mark.parametrize("name", NAMES)
 SOURCES = {case.op: case for case in TYPICAL.values()} | {"dropout": TYPICAL["gelu_dropout_add"]}
 
@@ -26,7 +22,7 @@ SOURCES = {case.op: case for case in TYPICAL.values()} | {"dropout": TYPICAL["ge
 def genuine_call(name, backend, **changes):
     """The operator, and by name the arguments that the functional form gave it."""
     case = dataclasses.replace(SOURCES[name.rpartition("_")[0]], **changes)
-    ops.plans.forget()
+    call_cache.clear()
     with mock.patch.object(Primitive, "plan", autospec=True, side_effect=Primitive.plan) as spy:
         Trial(case, backend).run()
     values = next(call.args[1] for call in spy.call_args_list if call.args[0].name == name)

@@ -11,10 +11,10 @@ from torch import nn
 from torch.testing import assert_close
 
 import tsfast
-from tests.harness import backends
-from tests.harness.compare import Trial, check, same_bits
-from tests.harness.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
 from tests.ops.conftest import _forced
+from tests.support import backends
+from tests.support.compare import Trial, check, same_bits
+from tests.support.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
 from tsfast import functional
 
 from .cases import TYPICAL, FeedForward

@@ -6,8 +6,8 @@ import random
 import pytest
 import torch
 
-from tests.harness.compare import Trial, check, same_bits
-from tests.harness.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
+from tests.support.compare import Trial, check, same_bits
+from tests.support.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
 
 from . import cases
 from .cases import TYPICAL

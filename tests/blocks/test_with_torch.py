@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 import tsfast
-from tests.harness.compare import Trial
+from tests.support.compare import Trial
 from tsfast import backends, functional
 
 from .cases import TYPICAL

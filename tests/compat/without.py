@@ -65,7 +65,7 @@ def observations(tsfast, model, x):
 
 def trial(hidden):
     tsfast = import_without(hidden)
-    from ..ecosystem.subjects import assert_close, counting_launches
+    from tests.ecosystem.subjects import assert_close, counting_launches
 
     # Large enough for the model to compute its tokens again.
     model, x = tsfast.models.PatchMixer(8, 32, 4, d_model=512).eval(), torch.randn(64, 32, 8)

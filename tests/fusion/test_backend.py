@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 import tsfast
+from tests.ecosystem.subjects import counting_launches
 from tsfast import _compat
 
-from ..ecosystem.subjects import counting_launches
 from .blocks import BLOCKS, feed_forward, tokens
 from .comparing import step
 from .layers import FAMILIES, MixerModel, Reversible, RoundTrip, series

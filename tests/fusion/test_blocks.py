@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import tsfast
-from tsfast.ops.plans import Plan
+from tsfast.ops.core.plan import Plan
 
 from .blocks import (
     ATTENTION,

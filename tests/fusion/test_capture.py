@@ -20,11 +20,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import checkpoint
 
 import tsfast
+from tests.support.differential.parts import Reversed
 from tsfast.fusion import capture, tracing
 
 from .blocks import WIDTH, SelfAttention, Split, Trend, encoder, tokens
 from .comparing import assert_same_step, fused_ops, step, twins
-from .differential.parts import Reversed
 from .layers import Block, Reversible, RoundTrip, TimeFirstEmbedding, series
 from .test_inline import Inline
 

@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 import tsfast
+from tests.ecosystem.subjects import counting_launches
 
-from ..ecosystem.subjects import counting_launches
 from .blocks import feed_forward, tokens
 from .comparing import fused_ops, statuses
 from .layers import Block, MixerModel, Reversible, RoundTrip, series

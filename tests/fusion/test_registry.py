@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 import tsfast
+from tests.ecosystem.subjects import counting_launches
 
-from ..ecosystem.subjects import counting_launches
 from .comparing import assert_same_step, statuses, twins
 from .layers import Reversible, series
 

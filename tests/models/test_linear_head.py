@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrizations
 
-from tests.harness.backends import activate
+from tests.support.backends import activate
 from tsfast.backends import cpu
 from tsfast.models import PatchMixer
 

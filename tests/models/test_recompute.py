@@ -11,7 +11,7 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from tests.harness.backends import activate
+from tests.support.backends import activate
 from tsfast.models import PatchMixer
 
 BATCH, LOOKBACK, VARIABLES, WIDTH = 64, 32, 8, 512

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.harness import backends
+from tests.support import backends
 
 
 @pytest.fixture(autouse=True)

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from tests.harness.inputs import Source
-from tests.harness.typical import TYPICAL
+from tests.support.inputs import Source
+from tests.support.typical import TYPICAL
 from tsfast import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss, functional
 from tsfast.functional import masked_mse, selective_mse
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from tests.harness.observing import operators_run
+from tests.support.observing import operators_run
 from tsfast import PatchMixerLayer
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
@@ -85,8 +85,8 @@ def test_the_running_statistics_take_one_launch_and_none_of_torchs(fused, traini
     layer, x = build(fused.device, momentum=None).train(training), fused.randn(2, 3, 9)
     with operators_run() as operators:
         layer(x)
-    own = "track" if training else "freeze"
-    assert sorted(operators) == ["tsfast::patch_mixer_forward", f"tsfast::patch_mixer_{own}"]
+    own = "update" if training else "freeze"
+    assert sorted(operators) == ["tsfast::patch_mixer_forward", f"tsfast::running_stats_{own}"]
 
 
 def test_only_the_count_gets_a_new_version(fused):
@@ -125,8 +125,10 @@ def test_more_channels_than_threads(fused):
     mean, variance, batch = fused.randn(300), fused.randn(300), fused.randn(2, 300)
     moved = torch.stack((mean, variance)).lerp(batch * batch.new_tensor([[1], [1.5]]), 0.25)
     absent = None, None, None, None, 0.0
-    torch.ops.tsfast.patch_mixer_track(batch, mean, variance, None, 0.25, *absent, 1.5, fused.name)
-    frozen, _ = torch.ops.tsfast.patch_mixer_freeze(mean, variance, None, None, fused.name)
+    torch.ops.tsfast.running_stats_update(
+        batch, mean, variance, None, 0.25, *absent, 1.5, fused.name
+    )
+    frozen, _ = torch.ops.tsfast.running_stats_freeze(mean, variance, None, None, fused.name)
     assert_close(frozen, moved)
 
 

@@ -6,10 +6,10 @@ The usual bound would hide them on most inputs, because stock PyTorch has such e
 import pytest
 import torch
 
-from tests.harness.cases import Embed, Norm
-from tests.harness.compare import Trial
-from tests.harness.loss_cases import Moments
-from tests.harness.mixer_case import Mixer
+from tests.support.cases import Embed, Norm
+from tests.support.compare import Trial
+from tests.support.loss_cases import Moments
+from tests.support.mixer_case import Mixer
 from tsfast import functional
 
 EPS = torch.finfo(torch.float32).eps

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tsfast import PatchEmbed, functional
-from tsfast.backends import reference
+from tsfast.backends.reference.dropout import dropout_factors
 
 SHAPE = 2, 3, 16, 128
 
@@ -45,7 +45,7 @@ def test_neighbours_and_calls_are_independent(backend):
 def test_the_generator_on_a_million_draws():
     """The kernels' masks equal these, so this holds for them all."""
     shape = 32, 32, 8, 128
-    masks = [reference.dropout_factors(torch.tensor([seed]), shape, 0.5) > 0 for seed in (0, 1)]
+    masks = [dropout_factors(torch.tensor([seed]), shape, 0.5) > 0 for seed in (0, 1)]
     assert_share(masks[0], 0.5)
     assert_share(masks[0] == masks[1], 0.5)
     signs = masks[0].reshape(1024, 1024) * 2.0 - 1
@@ -69,7 +69,7 @@ def test_torchs_seed_decides_the_mask(fused):
     tokens = factors(fused, 0.5)
     torch.manual_seed(7)
     seed = torch.randint(2**62, (1,), device=fused.device)
-    assert torch.equal(tokens, reference.dropout_factors(seed, SHAPE, 0.5))
+    assert torch.equal(tokens, dropout_factors(seed, SHAPE, 0.5))
 
 
 def test_a_rate_of_one_drops_everything(backend):

@@ -7,9 +7,9 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.harness.compare import check
-from tests.harness.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
-from tests.harness.typical import TYPICAL
+from tests.support.compare import check
+from tests.support.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
+from tests.support.typical import TYPICAL
 
 pytestmark = pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
 vary = dataclasses.replace

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 
 import tsfast
-from tests.harness.compare import ulps
+from tests.support.compare import ulps
 from tsfast.models import PatchMixer
 
 

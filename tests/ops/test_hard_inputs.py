@@ -10,12 +10,12 @@ from torch import nn
 from torch.testing import assert_close
 
 import tsfast
-from tests.harness import stock
-from tests.harness.cases import Denorm, Norm, NormEmbed
-from tests.harness.compare import check
-from tests.harness.inputs import Source
-from tests.harness.loss_cases import Moments, Selective
-from tests.harness.mixer_case import Mixer
+from tests.support import stock
+from tests.support.cases import Denorm, Norm, NormEmbed
+from tests.support.compare import check
+from tests.support.inputs import Source
+from tests.support.loss_cases import Moments, Selective
+from tests.support.mixer_case import Mixer
 from tsfast import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss, functional
 
 

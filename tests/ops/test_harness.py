@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import pytest
 
 import tsfast
-from tests.harness.backends import activate, guarded_outputs
-from tests.harness.compare import check
-from tests.harness.typical import TYPICAL
+from tests.support.backends import activate, guarded_outputs
+from tests.support.compare import check
+from tests.support.typical import TYPICAL
 from tsfast.backends import cpu
 
 

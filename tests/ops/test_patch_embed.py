@@ -2,8 +2,8 @@ import itertools
 
 import pytest
 
-from tests.harness.cases import Embed, NormEmbed
-from tests.harness.compare import check
+from tests.support.cases import Embed, NormEmbed
+from tests.support.compare import check
 
 SHAPE = 2, 21, 3
 

@@ -2,8 +2,8 @@ import itertools
 
 import pytest
 
-from tests.harness.compare import check
-from tests.harness.mixer_case import NORMS, Mixer
+from tests.support.compare import check
+from tests.support.mixer_case import NORMS, Mixer
 
 SHAPE = 3, 6, 13
 BOTH = [("train", "train"), ("eval", "eval")]

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.harness.compare import same_bits
+from tests.support.compare import same_bits
 
 
 def forward(shape, dtype, frozen):

@@ -9,12 +9,13 @@ from torch.nn.utils import prune
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tsfast
-from tests.harness.cases import Embed, Norm, NormEmbed
-from tests.harness.compare import Trial, check, same_bits
-from tests.harness.typical import TYPICAL
+from tests.support.cases import Embed, Norm, NormEmbed
+from tests.support.compare import Trial, check, same_bits
+from tests.support.typical import TYPICAL
 from tsfast import backends, functional
 from tsfast.backends import signatures
-from tsfast.ops import plans
+from tsfast.ops.core import call_cache
+from tsfast.ops.core.plan import Plan
 
 
 @pytest.fixture(params=["native", "python"])
@@ -31,7 +32,7 @@ def choices():
 
 @pytest.fixture
 def x(cpu):
-    """An input that `revin_norm` has a tape for."""
+    """An input that `revin_norm` has recorded."""
     series = torch.randn(2, 9, 3)
     functional.revin_norm(series)
     return series
@@ -103,7 +104,7 @@ def test_a_storage_that_shrinks_before_backward(x, cpu):
 @pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
 def test_a_primitive_calls_no_kernel_twice(cpu, case):
     """Triton keeps one replay for each kernel of a plan."""
-    launch, counts = plans.Plan.launch, []
+    launch, counts = Plan.launch, []
 
     def counted(plan, *args):
         before = cpu.launches.copy()
@@ -111,10 +112,10 @@ def test_a_primitive_calls_no_kernel_twice(cpu, case):
         counts.extend((cpu.launches - before).values())
         return outputs
 
-    plans.forget()
-    with mock.patch.object(plans.Plan, "launch", counted):
+    call_cache.clear()
+    with mock.patch.object(Plan, "launch", counted):
         Trial(case, cpu).run()
-    plans.forget()  # The tapes hold `counted`.
+    call_cache.clear()  # The recordings hold `counted`.
     assert set(counts) == {1}
 
 
@@ -206,10 +207,10 @@ def test_running_statistics_that_no_kernel_takes_move_at_every_call(cpu):
 
 
 def test_the_cache_is_bounded(cpu):
-    with mock.patch.object(plans, "_MOST_PLANS", 4):
+    with mock.patch.object(call_cache, "_MOST_ENTRIES", 4):
         for length in range(2, 12):
             functional.revin_norm(torch.randn(1, length, 2))
-            assert 0 < len(plans._plans) <= 4
+            assert 0 < len(call_cache.entries) <= 4
 
 
 def test_signatures_tell_values_apart(signature):

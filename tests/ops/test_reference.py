@@ -8,10 +8,10 @@ import torch
 from torch.testing import assert_close
 
 import tsfast
-from tests.harness.backends import activate
-from tests.harness.compare import Trial
-from tests.harness.inputs import Source
-from tests.harness.typical import TYPICAL
+from tests.support.backends import activate
+from tests.support.compare import Trial
+from tests.support.inputs import Source
+from tests.support.typical import TYPICAL
 from tsfast import functional
 
 

@@ -8,13 +8,13 @@ import torch
 from torch.testing import assert_close
 
 from tests.blocks.test_contracts import NAMES as BLOCKS
-from tests.harness.backends import PRIMITIVES
-from tests.harness.compare import Trial
-from tests.harness.typical import TYPICAL
+from tests.support.backends import PRIMITIVES
+from tests.support.compare import Trial
+from tests.support.typical import TYPICAL
 from tsfast import BackendError
-from tsfast.backends import reference
-from tsfast.ops import plans
-from tsfast.ops.registry import Primitive
+from tsfast.backends.reference import patch_embed as reference
+from tsfast.ops.core import call_cache
+from tsfast.ops.core.registry import Primitive
 
 each_primitive = pytest.mark.parametrize("name", PRIMITIVES)
 SOURCES = {
@@ -23,6 +23,7 @@ SOURCES = {
     "revin_denorm": TYPICAL["denorm"],
     "patch_embed": dataclasses.replace(TYPICAL["norm_embed"], has_position=True),
     "patch_mixer": dataclasses.replace(TYPICAL["mixer"], norms=("eval", "train")),
+    "running_stats": dataclasses.replace(TYPICAL["mixer"], norms=("eval", "train")),
     "selective_moments": TYPICAL["moments"],
     "selective_forward": TYPICAL["mse"],
     "selective_backward": TYPICAL["mse"],
@@ -38,7 +39,7 @@ def genuine_call(name, backend, **changes):
         torch.ops.tsfast.selective_flag(*arguments.values())
         return torch.ops.tsfast.selective_flag.default, arguments
     case = next(case for prefix, case in SOURCES.items() if name.startswith(prefix))
-    plans.forget()
+    call_cache.clear()
     with mock.patch.object(Primitive, "plan", autospec=True, side_effect=Primitive.plan) as spy:
         Trial(dataclasses.replace(case, **changes), backend).run()
     values = next(call.args[1] for call in spy.call_args_list if call.args[0].name == name)

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import tsfast
-from tests.harness.backends import using_threads
-from tests.harness.compare import Trial, same_bits
-from tests.harness.typical import TYPICAL
+from tests.support.backends import using_threads
+from tests.support.compare import Trial, same_bits
+from tests.support.typical import TYPICAL
 from tsfast import functional
 
 each_op = pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)

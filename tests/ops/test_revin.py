@@ -2,9 +2,9 @@ import itertools
 
 import pytest
 
-from tests.harness.cases import Denorm, Norm
-from tests.harness.compare import check
-from tests.harness.inputs import MASKS
+from tests.support.cases import Denorm, Norm
+from tests.support.compare import check
+from tests.support.inputs import MASKS
 from tsfast.backends.cpu import extension
 
 SHAPE = 3, 19, 7

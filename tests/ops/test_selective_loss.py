@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
-from tests.harness.observing import operators_run, start_unread
+from tests.support.observing import operators_run, start_unread
 from tsfast import SelectiveLoss, functional
 
 STEPS, HORIZON, VARIABLES = 20, 6, 3

@@ -8,7 +8,7 @@ from torch import nn
 from torch.func import functional_call
 from torch.testing import assert_close
 
-from tests.harness.observing import start_unread
+from tests.support.observing import start_unread
 from tsfast import SelectiveLoss
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 import tsfast
+from tests.fusion.layers import FAMILIES
 from tsfast.cli import main
 
-from ..fusion.layers import FAMILIES
 from . import subjects
 
 

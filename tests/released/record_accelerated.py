@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 import tsfast
+from tests.fusion import blocks, layers, revins
 
-from ..fusion import blocks, layers, revins
 from . import program, subjects
 
 MODELS = {

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import tsfast
+from tests.ecosystem.subjects import counting_launches
 
-from ..ecosystem.subjects import counting_launches
 from . import program, subjects
 from .record_accelerated import MODELS
 

@@ -3,8 +3,7 @@ import pytest
 import torch
 
 import tsfast
-
-from ..fusion.comparing import assert_same_step, fused_ops, twins
+from tests.fusion.comparing import assert_same_step, fused_ops, twins
 
 darts = pytest.importorskip("darts")
 lightning = pytest.importorskip("pytorch_lightning")

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from ..fusion.comparing import assert_same_step, twins
+from tests.fusion.comparing import assert_same_step, twins
 
 REVIN = {"revin_norm", "revin_denorm"}
 

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 import tsfast
-
-from ..fusion.comparing import assert_same_step
-from ..fusion.layers import FAMILIES
+from tests.fusion.comparing import assert_same_step
+from tests.fusion.layers import FAMILIES
 
 peft = pytest.importorskip("peft")
 

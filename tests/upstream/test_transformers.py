@@ -4,8 +4,7 @@ import pytest
 import torch
 
 import tsfast
-
-from ..fusion.comparing import assert_same_step, fused_ops, twins
+from tests.fusion.comparing import assert_same_step, fused_ops, twins
 
 transformers = pytest.importorskip("transformers")
 

@@ -5,10 +5,11 @@
     missing: str | None             why it cannot run in this installation, and the cure
     decline(device) -> str | None   why it cannot run on that device
     kernels()                       an object with the primitives that `tsfast.ops` describes
+    PlanKernels(allocate)           on a GPU, those primitives for the calls of one `Plan`
 """
 
 from .errors import BackendError, KernelCompileError
-from .limits import worth_running
+from .limits import has_kernel, worth_running
 from .selection import (
     FUSED,
     NAMES,
@@ -18,6 +19,7 @@ from .selection import (
     decide,
     give_up,
     is_plain,
+    is_readable,
     requested,
     tracing_for,
     transform_in_effect,
@@ -35,7 +37,9 @@ __all__ = [
     "choose",
     "decide",
     "give_up",
+    "has_kernel",
     "is_plain",
+    "is_readable",
     "requested",
     "signature",
     "tracing_for",

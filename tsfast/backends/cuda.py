@@ -1,8 +1,6 @@
 """The CUDA C++ back end: gives each call into the extension its device, stream and workspaces."""
 
-import functools
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -29,8 +27,8 @@ def _current_stream(device: torch.device) -> int:
     return _compat.raw_stream(device.index)
 
 
-def _workspace(device: torch.device, count: int) -> Tensor:
-    return _compat.allocator(device)((count,), (1,), torch.float32)
+def _workspace(allocate: _compat.Allocator, count: int) -> Tensor:
+    return allocate((count,), (1,), torch.float32)
 
 
 def _tf32_flags(name: str) -> Any:
@@ -40,29 +38,31 @@ def _tf32_flags(name: str) -> Any:
     return torch.backends.cuda.matmul if name.startswith("patch_embed") else None
 
 
-def _placed(module: Any, name: str) -> Callable[..., None]:
-    entry_point, unusable, flags = getattr(module, name), module.Unusable, _tf32_flags(name)
-
-    def call(*args: Any) -> None:
-        device = args[0].device
-        stream, allocate = _current_stream(device), functools.partial(_workspace, device)
-        tf32 = flags is not None and flags.fp32_precision == "tf32"
-        try:
-            if _compat.has_several_gpus():
-                with torch.cuda.device_of(args[0]):
-                    entry_point(stream, allocate, tf32, *args)
-            else:
-                entry_point(stream, allocate, tf32, *args)
-        except unusable as error:
-            raise KernelCompileError(str(error)) from error
-
-    return call
-
-
-@functools.cache
-def _primitives_of(module: Any) -> SimpleNamespace:
-    return SimpleNamespace(**{name: _placed(module, name) for name in module.primitives})
-
-
 def kernels() -> Any:
-    return _primitives_of(extension)
+    """Each primitive takes a stream, an allocator and a TF32 flag before its own arguments."""
+    return extension
+
+
+class PlanKernels:
+    """The kernels for the calls of one plan, whose allocator also gives them their workspaces."""
+
+    def __init__(self, allocate: _compat.Allocator) -> None:
+        self._workspace = lambda count: _workspace(allocate, count)
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        flags = _tf32_flags(name)
+
+        def call(*args: Any) -> None:
+            entry_point, stream = getattr(kernels(), name), _current_stream(args[0].device)
+            tf32 = flags is not None and flags.fp32_precision == "tf32"
+            try:
+                if _compat.has_several_gpus():
+                    with torch.cuda.device_of(args[0]):
+                        entry_point(stream, self._workspace, tf32, *args)
+                else:
+                    entry_point(stream, self._workspace, tf32, *args)
+            except extension.Unusable as error:
+                raise KernelCompileError(str(error)) from error
+
+        setattr(self, name, call)
+        return call

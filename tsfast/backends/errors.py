@@ -2,7 +2,10 @@
 
 
 class BackendError(RuntimeError):
-    """The back end that was asked for cannot serve this call."""
+    """The back end that `use_backend` or `TSFAST_BACKEND` names cannot serve this call.
+
+    The message says why: the back end is not built, say, or the tensors are on another device.
+    """
 
 
 class KernelCompileError(BackendError):

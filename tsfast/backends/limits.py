@@ -1,19 +1,18 @@
 """Whether a kernel is worth running on a call. Every size limit is here.
 
-Each limit takes the arguments of its function in `tsfast.functional`. The four layers' ops, the
-depthwise convolution and the decompositions have none: their kernels gain on the reference at any
-size. In a captured graph the rival is the model's own calls, which check nothing, so the lightest
-ops have a further limit there.
+Each limit takes the arguments of its function in `tsfast.functional`. An op whose kernel gains on
+the reference at any size has none. In a captured graph the rival is the model's own calls, which
+check nothing, so the lightest ops have a further limit there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .reference import BatchNormState
-from .selection import STORAGE_DTYPES, decide, requested
+from .reference.batch_norm import BatchNormState
+from .selection import FUSED, STORAGE_DTYPES, decide, requested
 
 MOST_GPU_FEATURES = 32
 """Of the input and the output of Triton's feed-forward kernel."""
@@ -123,25 +122,35 @@ _LIMITS_IN_GRAPH: dict[str, Callable[..., bool]] = {
     "revin_denorm": _revin_in_graph,
     "revin_norm": _revin_in_graph,
 }
-# The ops that only some back ends have kernels for. The rest have one on each, at any size.
-_LIMITS: dict[str, dict[str, Callable[..., bool]]] = {
+_CPU_AT_ANY_SIZE = {"cpu": _always}
+_EVERY_BACKEND_AT_ANY_SIZE = dict.fromkeys(FUSED, _always)
+# The back ends that have each op's kernel, with their limits. Any other op is _CPU_AT_ANY_SIZE.
+_LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
     "attention": {"cpu": _attention},
     "batch_norm": {"cpu": _batch_norm},
-    "decompose": {"cpu": _always},
-    "decompose_exponential": {"cpu": _always},
-    "depthwise_conv1d": {"cpu": _always},
     "dropout": {"cpu": _dropout},
     "feed_forward": {"cpu": _feed_forward, "triton": _feed_forward_on_gpu},
     "layer_norm": {"cpu": _layer_norm},
     "linear": {"cpu": _linear},
+    "masked_mse": _EVERY_BACKEND_AT_ANY_SIZE,
+    "patch_embed": _EVERY_BACKEND_AT_ANY_SIZE,
+    "patch_mixer": _EVERY_BACKEND_AT_ANY_SIZE,
     "pointwise_conv1d": {"cpu": _pointwise_conv1d},
+    "revin_denorm": _EVERY_BACKEND_AT_ANY_SIZE,
+    "revin_norm": _EVERY_BACKEND_AT_ANY_SIZE,
+    "selective_mse": _EVERY_BACKEND_AT_ANY_SIZE,
     "softmax_gate": {"cpu": _softmax_gate},
 }
-# Other ops compute in their first tensor's precision, and convert their parameters.
+# These promote their operands to one dtype. The others convert theirs to the first tensor's.
 _PROMOTING = ("attention", "dropout", "masked_mse", "selective_mse", "softmax_gate")
 
 _NO_KERNEL = "reference", "it has no kernel on this back end"
 _TOO_SMALL = "reference", "the stock operators are as fast at this size"
+
+
+def has_kernel(op: str, backend: str) -> bool:
+    """Whether a back end has a kernel for `functional.<op>`, at some size."""
+    return backend in _LIMITS.get(op, _CPU_AT_ANY_SIZE)
 
 
 def tensors_among(values: tuple[Any, ...]) -> list[Tensor]:
@@ -164,19 +173,20 @@ def worth_running(
     `obstacle` is the caller's own reason why no kernel applies. `in_graph` is for the rules.
     """
     tensors = tensors_among((*arguments, *options.values()))
-    asked, limits, dtype = requested(), _LIMITS.get(op), tensors[0].dtype
-    if limits is not None and asked != "reference":
+    asked, limits, dtype = requested(), _LIMITS.get(op, _CPU_AT_ANY_SIZE), tensors[0].dtype
+    if asked != "reference":
         likely = ("cpu" if tensors[0].is_cpu else "triton") if asked == "auto" else asked
         if likely not in limits:
             return _NO_KERNEL
-    for tensor in tensors if op in _PROMOTING else ():
-        if tensor.is_floating_point() and tensor.dtype not in STORAGE_DTYPES:
-            dtype = tensor.dtype
+    if op in _PROMOTING:
+        for tensor in tensors:
+            if tensor.is_floating_point() and tensor.dtype not in STORAGE_DTYPES:
+                dtype = tensor.dtype
     backend, reason = decide(tensors, obstacle, dtype)
     is_on_cpu_in_graph = in_graph and (asked, backend) == ("auto", "cpu")
     if is_on_cpu_in_graph and not _LIMITS_IN_GRAPH.get(op, _always)(*arguments, **options):
         return _TOO_SMALL
-    if limits is None or backend == "reference":
+    if backend == "reference":
         return backend, reason
     if backend not in limits:
         return _NO_KERNEL

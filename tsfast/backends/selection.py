@@ -46,9 +46,20 @@ def requested() -> str:
 
 @contextlib.contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Run this thread's tsfast calls on one back end: auto, reference, cpu, triton or cuda.
+    """A context in which this thread's tsfast calls run on one back end, whatever their size.
 
-    A fused back end that is named here raises `BackendError` for a call that it cannot serve.
+    Args:
+        name: "auto" chooses for each call, and is the default unless `TSFAST_BACKEND` is set.
+            "reference" is plain PyTorch. "cpu", "triton" and "cuda" are the fused back ends. An op
+            for which that back end has no kernel runs in plain PyTorch.
+
+    Raises:
+        ValueError: There is no such back end.
+        BackendError: From a call in the context that the named back end cannot serve.
+
+    Example:
+        >>> with tsfast.use_backend("reference"):
+        ...     y = tsfast.RevIN(7)(torch.randn(8, 96, 7), "norm")
     """
     previous = _request.name
     _request.name = _validated(name, "use_backend")
@@ -69,11 +80,14 @@ def tracing_for(name: str) -> Iterator[None]:
         _request.is_traced = previous
 
 
+def is_readable(tensor: Tensor) -> bool:
+    """Whether the tensor has a storage, or will have when the graph that is being compiled runs."""
+    return torch.compiler.is_compiling() or _compat.has_storage(tensor)
+
+
 def is_plain(tensor: Tensor) -> bool:
     """Whether the tensor is nothing but its memory: no subclass, wrapper or sparse layout."""
-    return type(tensor) in PLAIN_TYPES and (
-        torch.compiler.is_compiling() or _compat.has_storage(tensor)
-    )
+    return type(tensor) in PLAIN_TYPES and is_readable(tensor)
 
 
 def transform_in_effect() -> str | None:
@@ -92,11 +106,8 @@ def _needs_reference(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> st
         return reason
     if _request.is_traced:
         return None
-    compiling = torch.compiler.is_compiling()
-    for tensor in tensors:  # is_plain, without its two calls a tensor.
-        if tensor is not None and not (
-            type(tensor) in PLAIN_TYPES and (compiling or _compat.has_storage(tensor))
-        ):
+    for tensor in tensors:
+        if tensor is not None and not is_plain(tensor):
             return "a tensor subclass or wrapper has no memory that a kernel could read"
     return None
 

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _compat
 from .errors import KernelCompileError
 
 _INSTALL = "it comes with a GPU build of torch for Linux: `pip install` one"
@@ -91,10 +92,10 @@ def _stale(*args: Any) -> bool:
     return False
 
 
-class Replaying:
-    """The kernels for a primitive's calls of one signature: the first one's launches serve all."""
+class PlanKernels:
+    """The kernels for the calls of one plan. Later calls replay the first one's launches."""
 
-    def __init__(self, allocate: Callable[..., Tensor]) -> None:
+    def __init__(self, allocate: _compat.Allocator) -> None:
         self._allocate = allocate
 
     def __getattr__(self, name: str) -> Callable[..., None]:

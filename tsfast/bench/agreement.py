@@ -8,7 +8,7 @@ import torch
 
 from .. import backends
 from ..nn import PatchEmbed, RevIN, SelectiveLoss
-from . import blocks, gpu
+from . import gpu
 from .cases import Case
 from .values import compare
 from .workloads import Workload, build
@@ -53,8 +53,7 @@ def variants(device: torch.device) -> dict[str, dict[str, Any]]:
 
 def cases(device: torch.device, backend: str = "cpu") -> Iterator[list[Case]]:
     """For each case, its variants. The transposed one also takes the less common options."""
-    with_kernels = {"cpu": blocks.FORMS, "triton": blocks.ON_TRITON}.get(backend, ())
-    for case in (*_CASES, *[block for block in _BLOCKS if block.op in with_kernels]):
+    for case in (*_CASES, *[block for block in _BLOCKS if backends.has_kernel(block.op, backend)]):
         case = dataclasses.replace(case, device=str(device))
         yield [dataclasses.replace(case, **changes) for changes in variants(device).values()]
 

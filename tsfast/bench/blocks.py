@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import functional
+from ..nn.patch_mixer import norm_state
 from .cases import Case
 
 Forms = dict[str, nn.Module]
@@ -31,11 +32,6 @@ class _Form(nn.Module):
 
 def _forms(*layers: nn.Module, **ways: Callable[..., Tensor]) -> Forms:
     return {name.replace("_", " "): _Form(compute, layers) for name, compute in ways.items()}
-
-
-def _state(norm: Any) -> functional.BatchNormState:
-    running = norm.running_mean, norm.running_var, norm.num_batches_tracked
-    return functional.BatchNormState(norm.weight, norm.bias, *running, norm.training)
 
 
 class Dropout(nn.Dropout):
@@ -63,7 +59,7 @@ def _dropout(case: Case) -> Forms:
 def _batch_norm(case: Case) -> Forms:
     return _forms(
         nn.BatchNorm1d(case.shape[2]),
-        tsfast=lambda x, norm: functional.batch_norm(x, _state(norm), -1),
+        tsfast=lambda x, norm: functional.batch_norm(x, norm_state(norm), -1),
         eager=lambda x, norm: norm(x.mT).mT,
         flat=lambda x, norm: norm(x.flatten(0, 1)).view(x.shape),
     )
@@ -92,7 +88,7 @@ def _depthwise(case: Case) -> Forms:
 
     def fused(x: Tensor, conv: Any, norm: Any) -> Tensor:
         return functional.depthwise_conv1d(
-            x, conv.weight, padding=padding, norm=_state(norm), activation="gelu"
+            x, conv.weight, padding=padding, norm=norm_state(norm), activation="gelu"
         )
 
     def channels_last(x: Tensor, conv: Any, norm: Any) -> Tensor:
@@ -225,4 +221,3 @@ FORMS: dict[str, Callable[[Case], Forms]] = {
     "linear": _linear,
     "feed_forward": _feed_forward,
 }
-ON_TRITON = ("feed_forward",)

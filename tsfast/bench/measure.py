@@ -56,9 +56,8 @@ def measure(
 
 def has_kernels(case: Case) -> bool:
     """On a GPU, most building blocks run the stock operators."""
-    return (
-        case.op not in blocks.FORMS or case.op in blocks.ON_TRITON or case.device.startswith("cpu")
-    )
+    backend = "cpu" if case.device.startswith("cpu") else "triton"
+    return case.op not in blocks.FORMS or backends.has_kernel(case.op, backend)
 
 
 def _timed(workload: Workload, seconds: float) -> Result:

@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 
-from ..training.tables.notes import Note
-from ..training.tables.options import DATE_ORDERS, GAP_POLICIES
+from ..tables.notes import Note
+from ..tables.options import DATE_ORDERS, GAP_POLICIES
 
 _OUT_OF_MEMORY = re.compile(
     r"out of memory|not enough memory|allocate memory|bad_alloc|size calculation overflowed"

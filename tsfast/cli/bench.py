@@ -21,13 +21,13 @@ import sys
 import torch
 
 from .. import backends, functional
+from .._files import atomic_write, check_writable
 from ..bench import gpu
 from ..bench.cases import CASES, Case
 from ..bench.environment import environment
 from ..bench.limits import matmul_gflops
 from ..bench.measure import Result, has_kernels, measure
 from ..bench.table import align, render
-from ..training.files import atomic_write, check_writable
 
 _SIZES = ("patch_len", "stride", "d_model", "kernel_size", "horizon")
 

@@ -7,14 +7,14 @@ import sys
 from dataclasses import fields
 from typing import Any
 
+from .._files import check_writable
+from ..tables import read
+from ..tables.options import Reading
 from ..training import TrainConfig, train
 from ..training.checkpoint import load_checkpoint
 from ..training.config import CHOICES
-from ..training.files import check_writable
 from ..training.ranks import Ranks, choose_device, join
 from ..training.splits import NAMED_SPLITS
-from ..training.tables import read
-from ..training.tables.options import Reading
 from ._data import (
     add_data_arguments,
     check_distinct,

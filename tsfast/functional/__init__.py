@@ -1,17 +1,27 @@
-"""Stateless forms of the layers. Each checks its arguments and chooses a back end per call."""
+"""Every op as a function without state. Each checks its arguments and chooses a back end.
 
-from ..backends.reference import BatchNormState, RevINStats
-from ..backends.reference.blocks import Decomposition
+Inputs may have any strides. The kernels store float32, bfloat16 and float16, and compute in
+float32; any other call runs in plain PyTorch. Under `tsfast.use_backend`, every function raises
+`tsfast.BackendError` if the back end has its kernel but cannot serve the call.
+"""
+
+from ..backends.reference.batch_norm import BatchNormState
+from ..backends.reference.decompose import Decomposition
+from ..backends.reference.revin import RevINStats
+from ._attention import attention
+from ._batch_norm import batch_norm
+from ._decompose import decompose, decompose_exponential
+from ._depthwise_conv1d import depthwise_conv1d
+from ._dropout import dropout
+from ._feed_forward import feed_forward
+from ._layer_norm import layer_norm
+from ._linear import linear
 from ._patch_embed import num_patches, patch_embed, revin_patch_embed
 from ._patch_mixer import patch_mixer
+from ._pointwise_conv1d import pointwise_conv1d
 from ._revin import revin_denorm, revin_norm
 from ._selective import SelectiveResult, masked_mse, selective_mse, uncertain_steps
-from .blocks._attention import attention, softmax_gate
-from .blocks._convolution import depthwise_conv1d, pointwise_conv1d
-from .blocks._decomposition import decompose, decompose_exponential
-from .blocks._dense import feed_forward, linear
-from .blocks._dropout import dropout
-from .blocks._norms import batch_norm, layer_norm
+from ._softmax_gate import softmax_gate
 
 __all__ = [
     "BatchNormState",

@@ -6,6 +6,8 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
+from ..backends.reference.dropout import ACTIVATIONS
+
 USE_EXPORT = "tsfast chooses its kernels at each call. Use torch.export.export instead."
 
 
@@ -89,3 +91,19 @@ def check_dropout(rate: float) -> None:
 def check_ratio(name: str, ratio: float) -> None:
     if not isinstance(ratio, (float, Real)) or not 0 <= ratio < 1:
         raise ValueError(f"{name} is the share to drop: at least 0 and under 1, not {ratio!r}.")
+
+
+def check_activation(activation: str | None) -> int:
+    """Returns the kernels' number for it."""
+    if activation not in ACTIVATIONS:
+        raise ValueError(f"activation must be 'gelu', 'relu' or None, not {activation!r}.")
+    return ACTIVATIONS.index(activation)
+
+
+def check_rows(x: Tensor) -> int:
+    """Returns the size of the last dimension."""
+    check_floating("x", x)
+    if x.dim() == 0:
+        raise ValueError("x must be [..., features], but it has no dimensions.")
+    check_positive(features=x.shape[-1])
+    return x.shape[-1]

@@ -1,46 +1,29 @@
-"""Runs a checked call on the chosen back end."""
+"""The one way from a checked call to a back end."""
 
 from collections.abc import Callable
-from typing import TypeVar, overload
-
-import torch
-from torch import Tensor
+from typing import Any, TypeVar
 
 from .. import backends
-from ..ops import plans, tapes
+from ..ops.core import call_cache
 
 Result = TypeVar("Result")
 
 
-def run(backend: str, fused: Callable[[str], Result], plain: Callable[[], Result]) -> Result:
+def dispatch(
+    fused: Callable[[str], Result],
+    unfused: Callable[[], Result],
+    op: str,
+    *arguments: Any,
+    **options: Any,
+) -> Result:
+    """`fused(backend)` if a kernel is worth running on the call, and otherwise `unfused()`.
+
+    `op` is the name of the public function. It and the rest go to `backends.worth_running`.
+    """
+    backend, _ = backends.worth_running(op, *arguments, **options)
     if backend != "reference":
         try:
             return fused(backend)
         except backends.KernelCompileError as error:
-            plans.give_up(backend, error, forced=backends.requested() != "auto")
-    return plain()
-
-
-@overload
-def dense_float(tensor: Tensor) -> Tensor: ...
-@overload
-def dense_float(tensor: Tensor | None) -> Tensor | None: ...
-def dense_float(tensor: Tensor | None) -> Tensor | None:
-    """A parameter as the kernels take it. Autograd converts its gradient back."""
-    if tensor is None or (tensor.dtype == torch.float32 and tensor.is_contiguous()):
-        return tensor
-    return tapes.step(_as_dense_float, tensor)
-
-
-def _as_dense_float(tensor: Tensor) -> Tensor:
-    return tensor.float().contiguous()
-
-
-def autocast_dtype(input: Tensor) -> torch.dtype | None:
-    """The dtype that autocast would give a matrix product of `input`, if it applies."""
-    if input.is_cpu and not torch.is_autocast_enabled("cpu"):  # Spares building the device.
-        return None
-    device_type = input.device.type
-    if device_type == "meta" or input.dtype == torch.float64:
-        return None
-    return torch.get_autocast_dtype(device_type) if torch.is_autocast_enabled(device_type) else None
+            call_cache.give_up(backend, error, forced=backends.requested() != "auto")
+    return unfused()

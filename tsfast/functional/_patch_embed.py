@@ -3,16 +3,27 @@
 from numbers import Integral
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import backends, ops
-from ..backends import reference
-from ..backends.reference import RevINStats
-from ..ops import plans, tapes
-from ._checks import check_dropout, check_layout, check_operand, check_positive, full_mask
-from ._dispatch import autocast_dtype, dense_float, run
+from ..backends.reference import patch_embed as reference
+from ..backends.reference.revin import RevINStats, revin_norm
+from ..ops import patch_embed as ops
+from ..ops.core import call_cache
+from ..ops.core.autograd import Tensors
+from ._checks import (
+    check_dropout,
+    check_layout,
+    check_operand,
+    check_positive,
+    full_mask,
+)
+from ._dispatch import dispatch
+from ._operands import (
+    autocast_dtype,
+    contiguous_float,
+    dropout_seed,
+)
 from ._revin import check_norm
 
 Padding = str | tuple[int, int]
@@ -48,7 +59,21 @@ def _geometry(length: int, patch_len: int, stride: int, padding: Padding) -> tup
 
 
 def num_patches(length: int, patch_len: int, stride: int, padding: Padding = "end") -> int:
-    """How many patches `patch_embed` cuts from a series of `length` steps."""
+    """How many patches `patch_embed` cuts from a series.
+
+    Args:
+        length: The series' number of steps.
+        patch_len: The steps in a patch.
+        stride: The steps from the start of one patch to the next.
+        padding: As for `patch_embed`.
+
+    Returns:
+        A, the size of the tokens' third dimension.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, the padding is unknown, or no patch fits.
+    """
     check_positive(length=length, patch_len=patch_len, stride=stride)
     return _geometry(length, patch_len, stride, padding)[1]
 
@@ -64,9 +89,31 @@ def patch_embed(
     dropout: float = 0.0,
     training: bool = True,
 ) -> Tensor:
-    """Project the patches of `[B, L, C]` by `weight`, `[D, P]`, into tokens `[B, C, A, D]`.
+    """Cut each variable's series into patches, and project each patch to a token.
 
-    `position`, `[A, D]`, is added before dropout.
+    Args:
+        x: `[B, L, C]`.
+        weight: `[D, P]`, as in `nn.Linear(P, D)`. P is the length of a patch.
+        bias: `[D]`, or None.
+        position: `[A, D]`, added to every series' tokens before dropout. `num_patches` gives A.
+        stride: The steps from the start of one patch to the next.
+        padding: "end" repeats the last value `stride` times. "none" loses the newest steps that
+            fill no patch, and "crop" the oldest. `(left, right)` repeats the ends so many times.
+        dropout: The share of the tokens' elements to drop. A kernel's mask follows
+            `torch.manual_seed`, but is not the one that torch's dropout would draw.
+        training: Whether dropout applies.
+
+    Returns:
+        The tokens, `[B, C, A, D]`, in x's dtype or in autocast's.
+
+    Raises:
+        TypeError: An operand is not a floating-point tensor, or `stride` is not an integer.
+        ValueError: The shapes or devices disagree, no patch fits, or a setting is out of range.
+
+    Example:
+        >>> x, weight = torch.randn(8, 96, 7), torch.randn(32, 16)
+        >>> tsfast.functional.patch_embed(x, weight, stride=8).shape
+        torch.Size([8, 7, 12, 32])
     """
     operands = x, None, None, weight, bias, position, None
     return embed(operands, None, stride, padding, dropout, training)[0]
@@ -89,7 +136,31 @@ def revin_patch_embed(
     subtract_last: bool = False,
     detach_stats: bool = True,
 ) -> tuple[Tensor, RevINStats]:
-    """`revin_norm`, then `patch_embed`, without storing the normalised series."""
+    """`revin_norm`, then `patch_embed`, without storing the normalised series.
+
+    Args:
+        x: `[B, L, C]`.
+        revin_weight: RevIN's `[C]` weight, or None.
+        revin_bias: RevIN's `[C]` bias, or None.
+        weight: The projection's `[D, P]` weight.
+        bias: Its `[D]` bias, or None.
+        position: `[A, D]`, or None.
+        mask: True where a value of x counts, as for `revin_norm`.
+        stride: As for `patch_embed`.
+        padding: As for `patch_embed`.
+        dropout: As for `patch_embed`.
+        training: Whether dropout applies.
+        eps: As for `revin_norm`.
+        subtract_last: As for `revin_norm`.
+        detach_stats: As for `revin_norm`.
+
+    Returns:
+        The tokens, `[B, C, A, D]`, and the statistics for `revin_denorm`.
+
+    Raises:
+        TypeError: An operand is not a floating-point tensor, or `stride` is not an integer.
+        ValueError: The shapes or devices disagree, no patch fits, or a setting is out of range.
+    """
     operands = x, revin_weight, revin_bias, weight, bias, position, mask
     norm = eps, bool(subtract_last), bool(detach_stats)
     tokens, mean, stdev, last = embed(operands, norm, stride, padding, dropout, training)
@@ -97,20 +168,15 @@ def revin_patch_embed(
 
 
 def embed(
-    operands: plans.Tensors,
+    operands: Tensors,
     norm: _Normalization | None,
     stride: int,
     padding: Padding,
     dropout: float,
     training: bool,
 ) -> tuple[Any, ...]:
-    """Either function for the layer, without the cost of keywords. The operands are `_embed`'s."""
-    return plans.call(_embed, operands, norm, stride, padding, dropout, bool(training))
-
-
-def _draw_seed(x: Tensor) -> Tensor:
-    """On the device, by torch's generator: checkpointing repeats it, and a CUDA graph does not."""
-    return torch.randint(2**62, (1,), device=x.device)
+    """The layer's way into both functions, which spares their keywords. See `_embed`."""
+    return call_cache.call(_embed, operands, norm, stride, padding, dropout, bool(training))
 
 
 def _embed(
@@ -148,18 +214,18 @@ def _embed(
     dtype = autocast_dtype(x) or x.dtype
 
     def fused(backend: str) -> tuple[Any, ...]:
-        parameters = map(dense_float, (revin_weight, revin_bias, weight, bias, position))
-        seed = tapes.step(_draw_seed, x) if rate > 0 else None
+        parameters = map(contiguous_float, (revin_weight, revin_bias, weight, bias, position))
+        seed = dropout_seed(x, rate)
         settings = stride, first, patches, rate, float(eps)
         options = norm is not None, subtract_last, not detach_stats, dtype
-        return ops.patch_embed.embed(x, *parameters, mask, seed, *settings, *options, backend)
+        return ops.patch_embed(x, *parameters, mask, seed, *settings, *options, backend)
 
-    def plain() -> tuple[Any, ...]:
+    def unfused() -> tuple[Any, ...]:
         series = x
         stats: tuple[Any, ...] = ()
         if norm is not None:
-            series, stats = reference.revin_norm(x, revin_weight, revin_bias, mask, *norm)
+            series, stats = revin_norm(x, revin_weight, revin_bias, mask, *norm)
         tokens = reference.patch_embed(series, weight, bias, position, stride, first, patches)
         return (F.dropout(tokens, rate) if rate > 0 else tokens).to(dtype), *stats
 
-    return run(backends.worth_running("patch_embed", *operands)[0], fused, plain)
+    return dispatch(fused, unfused, "patch_embed", *operands)

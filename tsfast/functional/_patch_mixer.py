@@ -5,15 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import backends, ops
-from ..backends import reference
-from ..backends.reference import BatchNormState
-from ..ops import plans, tapes
-from . import _running
-from ._checks import check_eps, check_layout, check_operand
-from ._dispatch import autocast_dtype, dense_float, run
-
-_TENSORS = 5  # The first fields of a BatchNormState.
+from ..backends.limits import wants_gradient
+from ..backends.reference import patch_mixer as reference
+from ..backends.reference.batch_norm import BatchNormState
+from ..ops import patch_mixer as ops
+from ..ops.core import call_cache, recording
+from . import _running_stats
+from ._batch_norm import NORM_TENSORS, check_norm, check_state
+from ._checks import (
+    check_layout,
+    check_operand,
+)
+from ._dispatch import dispatch
+from ._operands import (
+    autocast_dtype,
+    contiguous_float,
+)
 
 
 def patch_mixer(
@@ -25,16 +32,29 @@ def patch_mixer(
     pointwise_bias: Tensor | None,
     norm2: BatchNormState,
 ) -> Tensor:
-    """`h = x + norm1(gelu(depthwise(x)))`, then `norm2(gelu(pointwise(h)))`, on `[N, dim, W]`.
+    """The PatchMixer block: `h = x + norm1(gelu(depthwise(x)))`, then `norm2(gelu(pointwise(h)))`.
 
-    The weights are those of `Conv1d`: `[dim, 1, K]` and `[out, dim, 1]`.
+    Args:
+        x: `[N, dim, W]`. In PatchMixer, `dim` is the number of patches and W is `d_model`.
+        depthwise_weight: `[dim, 1, K]`, as in `Conv1d(dim, dim, K, groups=dim, padding="same")`.
+        depthwise_bias: `[dim]`, or None.
+        norm1: The batch norm over `dim` channels. In training, its running statistics are updated.
+        pointwise_weight: `[out, dim, 1]`, as in `Conv1d(dim, out, 1)`.
+        pointwise_bias: `[out]`, or None.
+        norm2: The batch norm over `out` channels.
+
+    Returns:
+        `[N, out, W]`, in x's dtype or in autocast's.
+
+    Raises:
+        TypeError: An operand is not a floating-point tensor, or a norm is no `BatchNormState`.
+        ValueError: The shapes or devices disagree, or batch statistics would come from one value.
     """
-    for norm in (norm1, norm2):
-        if not isinstance(norm, BatchNormState):
-            raise TypeError(f"Each norm must be a BatchNormState, not {type(norm).__name__}.")
+    check_state(norm1)
+    check_state(norm2)
     convolutions = depthwise_weight, depthwise_bias, pointwise_weight, pointwise_bias
-    operands = x, *convolutions, *norm1[:_TENSORS], *norm2[:_TENSORS]
-    return plans.call(_mix, operands, norm1[_TENSORS:], norm2[_TENSORS:])
+    operands = x, *convolutions, *norm1[:NORM_TENSORS], *norm2[:NORM_TENSORS]
+    return call_cache.call(_mix, operands, norm1[NORM_TENSORS:], norm2[NORM_TENSORS:])
 
 
 def _mix(
@@ -46,8 +66,8 @@ def _mix(
     *norms: Any,
 ) -> Tensor:
     *tensors, settings1, settings2 = norms
-    norm1 = BatchNormState(*tensors[:_TENSORS], *settings1)
-    norm2 = BatchNormState(*tensors[_TENSORS:], *settings2)
+    norm1 = BatchNormState(*tensors[:NORM_TENSORS], *settings1)
+    norm2 = BatchNormState(*tensors[NORM_TENSORS:], *settings2)
     check_layout("x", x, 3, "[rows, channels, width]")
     check_layout("depthwise_weight", depthwise_weight, 3, "[channels, 1, kernel_size]")
     check_layout("pointwise_weight", pointwise_weight, 3, "[out_channels, channels, 1]")
@@ -62,8 +82,8 @@ def _mix(
     check_operand("depthwise_bias", depthwise_bias, (dim,), x)
     check_operand("pointwise_weight", pointwise_weight, (out, dim, 1), x)
     check_operand("pointwise_bias", pointwise_bias, (out,), x)
-    _check_norm(norm1, dim, x)
-    _check_norm(norm2, out, x)
+    check_norm(norm1, dim, rows * width, x)
+    check_norm(norm2, out, rows * width, x)
     dtype = autocast_dtype(x) or x.dtype
     learned = (
         *(depthwise_weight, depthwise_bias, norm1.weight, norm1.bias),
@@ -72,49 +92,30 @@ def _mix(
 
     def fused(backend: str) -> Tensor:
         parameters = (
-            dense_float(depthwise_weight),
+            contiguous_float(depthwise_weight),
             *_per_channel(x, dim, depthwise_bias, norm1),
-            dense_float(pointwise_weight),
+            contiguous_float(pointwise_weight),
             *_per_channel(x, out, pointwise_bias, norm2),
         )
-        need_z = torch.is_grad_enabled() and any(
-            tensor is not None and tensor.requires_grad for tensor in (x, *learned)
-        )
-        frozen = _running.freeze(norm1, norm2, backend)
+        need_z = wants_gradient(x, *learned)
+        frozen = _running_stats.freeze(norm1, norm2, backend)
         settings = *frozen, float(norm1.eps), float(norm2.eps), need_z
-        narrowed = x if x.dtype == dtype else tapes.step(_converted, x, dtype)
-        y, _, batch1, batch2 = ops.patch_mixer.mix(narrowed, *parameters, *settings, backend)
-        _running.track(((norm1, batch1), (norm2, batch2)), rows * width, backend)
+        narrowed = x if x.dtype == dtype else recording.step(_converted, x, dtype)
+        y, _, batch1, batch2 = ops.patch_mixer(narrowed, *parameters, *settings, backend)
+        _running_stats.update(((norm1, batch1), (norm2, batch2)), rows * width, backend)
         return y
 
-    def plain() -> Tensor:
+    def unfused() -> Tensor:
         return reference.patch_mixer(
             x, depthwise_weight, depthwise_bias, norm1, pointwise_weight, pointwise_bias, norm2
         ).to(dtype)
 
     running = norm1.running_mean, norm1.running_var, norm2.running_mean, norm2.running_var
-    return run(backends.worth_running("patch_mixer", x, *learned, *running)[0], fused, plain)
+    return dispatch(fused, unfused, "patch_mixer", x, *learned, *running)
 
 
 def _converted(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.to(dtype)
-
-
-def _check_norm(norm: BatchNormState, channels: int, x: Tensor) -> None:
-    check_operand("The BatchNorm weight", norm.weight, (channels,), x)
-    check_operand("The BatchNorm bias", norm.bias, (channels,), x)
-    check_operand("running_mean", norm.running_mean, (channels,), x)
-    check_operand("running_var", norm.running_var, (channels,), x)
-    check_eps(norm.eps)
-    if (norm.running_mean is None) != (norm.running_var is None):
-        raise ValueError("Give both running_mean and running_var, or neither.")
-    if norm._uses_batch() and x.shape[0] * x.shape[2] == 1:
-        raise ValueError(
-            f"Expected more than 1 value per channel when training, got input size "
-            f"{list(x.shape)}: use a larger batch, or call .eval()."
-        )
-    if norm._uses_batch() and norm.eps == 0:
-        raise ValueError("BatchNorm needs a positive eps to use batch statistics, such as 1e-5.")
 
 
 def _per_channel(
@@ -122,6 +123,6 @@ def _per_channel(
 ) -> list[Tensor]:
     """The convolution's bias, gamma and beta, with neutral values for those that are absent."""
     return [
-        x.new_full((channels,), neutral, dtype=torch.float32) if t is None else dense_float(t)
+        x.new_full((channels,), neutral, dtype=torch.float32) if t is None else contiguous_float(t)
         for t, neutral in ((conv_bias, 0.0), (norm.weight, 1.0), (norm.bias, 0.0))
     ]

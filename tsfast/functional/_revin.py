@@ -6,12 +6,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import backends, ops
-from ..backends import reference
-from ..backends.reference import RevINStats
-from ..ops import plans
-from ._checks import check_device, check_eps, check_floating, check_operand, full_mask
-from ._dispatch import autocast_dtype, dense_float, run
+from .. import backends
+from ..backends.reference import revin as reference
+from ..backends.reference.revin import RevINStats
+from ..ops import revin as ops
+from ..ops.core import call_cache
+from ..ops.core.autograd import Tensors
+from ._checks import (
+    check_device,
+    check_eps,
+    check_floating,
+    check_operand,
+    full_mask,
+)
+from ._dispatch import dispatch
+from ._operands import (
+    autocast_dtype,
+    contiguous_float,
+)
 
 _Normalized = tuple[Tensor, Tensor, Tensor, Tensor | None]
 
@@ -47,19 +59,42 @@ def revin_norm(
     subtract_last: bool = False,
     detach_stats: bool = True,
 ) -> tuple[Tensor, RevINStats]:
-    """Normalise each series of `[B, ..., C]`; returns the result and the statistics.
+    """Normalise each series to `(x - mean) / sqrt(variance + eps) * weight + bias`.
 
-    A place where `mask` is false counts for nothing, and comes out as the bias.
+    Args:
+        x: `[B, ..., C]`. The statistics are over all the middle dimensions, usually time.
+        weight: `[C]`, or None for 1.
+        bias: `[C]`, or None for 0.
+        mask: True where a value counts. It has x's dimensions, and sizes of 1 are repeated. A
+            masked place comes out as the bias, even if it holds NaN.
+        eps: What is added to the biased variance.
+        subtract_last: Subtract the last valid step instead of the mean.
+        detach_stats: Let no gradient flow through the mean and the variance.
+
+    Returns:
+        The normalised series, in x's shape and dtype, and the statistics for `revin_denorm`.
+
+    Raises:
+        TypeError: An operand is not a floating-point tensor.
+        ValueError: x has no time steps, the shapes or devices disagree, or `eps` is negative.
+
+    Example:
+        >>> x = 100 + torch.randn(8, 96, 7)
+        >>> y, stats = tsfast.functional.revin_norm(x)
+        >>> stats.mean.shape
+        torch.Size([8, 1, 7])
+        >>> torch.allclose(tsfast.functional.revin_denorm(y, stats), x)
+        True
     """
     y, mean, stdev, last = normalize((x, weight, bias, mask), eps, subtract_last, detach_stats)
     return y, RevINStats(mean, stdev, last)
 
 
 def normalize(
-    operands: plans.Tensors, eps: float, subtract_last: bool, detach_stats: bool
+    operands: Tensors, eps: float, subtract_last: bool, detach_stats: bool
 ) -> _Normalized:
     """`revin_norm` of `x, weight, bias, mask` for the layer, which needs no RevINStats."""
-    return plans.call(_norm, operands, eps, bool(subtract_last), bool(detach_stats))
+    return call_cache.call(_norm, operands, eps, bool(subtract_last), bool(detach_stats))
 
 
 def _norm(
@@ -75,22 +110,21 @@ def _norm(
     mask = full_mask(mask, x)
 
     def fused(backend: str) -> _Normalized:
-        affine = dense_float(weight), dense_float(bias)
+        affine = contiguous_float(weight), contiguous_float(bias)
         settings = float(eps), subtract_last, not detach_stats, backend
         if x.dim() == 3:
-            return ops.revin.norm(x, *affine, mask, *settings)
+            return ops.revin_norm(x, *affine, mask, *settings)
         flat_mask = None if mask is None else mask.flatten(1, -2)
-        y, mean, stdev, _ = ops.revin.norm(x.flatten(1, -2), *affine, flat_mask, *settings)
+        y, mean, stdev, _ = ops.revin_norm(x.flatten(1, -2), *affine, flat_mask, *settings)
         shape = x.shape[0], *[1] * (x.dim() - 2), x.shape[-1]
         return y.reshape(x.shape), mean.view(shape), stdev.view(shape), None
 
-    def plain() -> _Normalized:
+    def unfused() -> _Normalized:
         y, stats = reference.revin_norm(x, weight, bias, mask, eps, subtract_last, detach_stats)
         return y.to(x.dtype), *stats
 
     obstacle = _LAST_PER_POSITION if subtract_last and x.dim() > 3 else None
-    backend, _ = backends.worth_running("revin_norm", x, weight, bias, mask, obstacle=obstacle)
-    return run(backend, fused, plain)
+    return dispatch(fused, unfused, "revin_norm", x, weight, bias, mask, obstacle=obstacle)
 
 
 def revin_denorm(
@@ -102,7 +136,25 @@ def revin_denorm(
     *,
     eps: float = 1e-5,
 ) -> Tensor:
-    """Undo `revin_norm` on `[B, ..., C]`. `channels` says which variables a narrower `y` holds."""
+    """Undo `revin_norm`: `(y - bias) / (weight + eps**2) * stats.stdev + stats.center`.
+
+    Args:
+        y: `[B, ..., C]`, such as a forecast. Its length may differ from the input's.
+        stats: What `revin_norm` returned for this batch.
+        weight: The `[C]` weight that `revin_norm` was given, if any.
+        bias: Likewise its `[C]` bias.
+        channels: For a `y` with fewer variables, the index of each among the input's.
+        eps: Its square keeps a weight of 0 from dividing.
+
+    Returns:
+        The series in its own units, in y's shape and dtype. Under autocast it is float32.
+
+    Raises:
+        TypeError: An operand is not a floating-point tensor, `stats` is no `RevINStats`, or
+            `channels` holds something other than integers.
+        ValueError: The batches, the variables or the devices disagree, or `eps` is negative.
+        IndexError: A channel is out of range.
+    """
     if not isinstance(stats, RevINStats):
         raise TypeError(
             f"stats must be the RevINStats from revin_norm, not {type(stats).__name__}."
@@ -112,11 +164,9 @@ def revin_denorm(
     return denormalize((y, center, stats.stdev, weight, bias), channels, eps)
 
 
-def denormalize(
-    operands: plans.Tensors, channels: Sequence[int] | Tensor | None, eps: float
-) -> Tensor:
+def denormalize(operands: Tensors, channels: Sequence[int] | Tensor | None, eps: float) -> Tensor:
     """`revin_denorm` of `y, center, stdev, weight, bias` for the layer."""
-    return plans.call(_denorm, operands, channels, eps)
+    return call_cache.call(_denorm, operands, channels, eps)
 
 
 def _denorm(
@@ -149,20 +199,18 @@ def _denorm(
         center, stdev = _aligned(center, y), _aligned(stdev, y)
 
     def fused(backend: str) -> Tensor:
-        rest = dense_float(weight), dense_float(bias), float(eps), dtype, backend
+        rest = contiguous_float(weight), contiguous_float(bias), float(eps), dtype, backend
         if y.dim() == 3:
-            return ops.revin.denorm(y, dense_float(center), dense_float(stdev), *rest)
-        flat = dense_float(center.flatten(1, -2)), dense_float(stdev.flatten(1, -2))
-        return ops.revin.denorm(y.flatten(1, -2), *flat, *rest).reshape(y.shape)
+            return ops.revin_denorm(y, contiguous_float(center), contiguous_float(stdev), *rest)
+        flat = contiguous_float(center.flatten(1, -2)), contiguous_float(stdev.flatten(1, -2))
+        return ops.revin_denorm(y.flatten(1, -2), *flat, *rest).reshape(y.shape)
 
-    def plain() -> Tensor:
+    def unfused() -> Tensor:
         return reference.revin_denorm(y, center, stdev, weight, bias, eps).to(dtype)
 
     obstacle = _LAST_PER_POSITION if center.shape != stdev.shape else None
     operands = y, (center, stdev), weight, bias
-    return run(
-        backends.worth_running("revin_denorm", *operands, obstacle=obstacle)[0], fused, plain
-    )
+    return dispatch(fused, unfused, "revin_denorm", *operands, obstacle=obstacle)
 
 
 def _check_statistics(center: Tensor, stdev: Tensor, y: Tensor) -> None:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import backends, ops
-from ..backends import reference
-from ..ops import plans, tapes
+from .. import _compat, backends
+from ..backends.reference import selective as reference
+from ..ops import selective as ops
+from ..ops.core import call_cache, recording
 from ._checks import (
     check_device,
     check_floating,
@@ -16,19 +17,26 @@ from ._checks import (
     check_ratio,
     full_mask,
 )
-from ._dispatch import run
+from ._dispatch import dispatch
 
 _Outputs = tuple[Tensor, Tensor, Tensor | None, Tensor | None]
 
 
 class SelectiveResult(NamedTuple):
+    """What `selective_mse` returns.
+
+    Attributes:
+        loss: The mean squared error, a scalar.
+        kept: How many elements that is the mean of, an int64 scalar.
+        keep: Which ones, as `[B, H, C]` booleans. None if nothing could be dropped.
+        bad_start: Whether a window lay outside the table, as a scalar. None unless `start` could
+            not be checked on the host.
+    """
+
     loss: Tensor
     kept: Tensor
-    """How many elements the loss is the mean of."""
     keep: Tensor | None
-    """Which ones; None if nothing could be dropped."""
     bad_start: Tensor | None = None
-    """Whether a window lay outside the table, where that could not be checked on the host."""
 
 
 def check_residual(residual: str) -> None:
@@ -53,8 +61,27 @@ def _as_windows(tensor: Tensor) -> Tensor:
 
 
 def masked_mse(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-    """The mean squared error over the places where `mask` is true; 0 if there are none."""
-    return plans.call(_masked_mse, (prediction, target, mask))
+    """The mean squared error over the places where `mask` is true.
+
+    Args:
+        prediction: Of any shape.
+        target: Of the same shape.
+        mask: True where a value counts. It has their dimensions, and sizes of 1 are repeated.
+            What lies under false, NaN included, has no effect.
+
+    Returns:
+        A float32 scalar (float64 for float64 inputs), which is 0 if no place counts.
+
+    Raises:
+        TypeError: An operand is not a floating-point tensor.
+        ValueError: The shapes or devices disagree.
+
+    Example:
+        >>> target = torch.tensor([1.0, torch.nan, 3.0])
+        >>> tsfast.functional.masked_mse(torch.zeros(3), target, ~target.isnan())
+        tensor(5.)
+    """
+    return call_cache.call(_masked_mse, (prediction, target, mask))
 
 
 def _masked_mse(prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
@@ -64,10 +91,12 @@ def _masked_mse(prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tens
     def fused(backend: str) -> Tensor:
         windows = _as_windows(prediction), _as_windows(target)
         flat_mask = None if mask is None else _as_windows(mask)
-        return ops.selective.mse(*windows, flat_mask, None, None, None, 0, backend)[0]
+        return ops.masked_mse(*windows, flat_mask, None, None, None, 0, backend)[0]
 
-    backend, _ = backends.worth_running("masked_mse", prediction, target, mask)
-    return run(backend, fused, lambda: reference.masked_mse(prediction, target, mask)[0])
+    def unfused() -> Tensor:
+        return reference.masked_mse(prediction, target, mask)[0]
+
+    return dispatch(fused, unfused, "masked_mse", prediction, target, mask)
 
 
 def selective_mse(
@@ -82,11 +111,32 @@ def selective_mse(
     moments: Tensor | None = None,
     residual: str = "signed",
 ) -> SelectiveResult:
-    """The mean squared error of `[B, H, C]` windows over the elements that no mask drops.
+    """The mean squared error over the elements that no mask drops: `SelectiveLoss` without state.
 
-    `uncertain`, `[num_steps, C]`, is true at the steps to drop. `moments`, `[3, num_steps, C]` and
-    zero at the start of an epoch, gathers the residuals in place for `uncertain_steps`. Both need
-    `start`, the step of each window's first target.
+    Args:
+        prediction: `[B, H, C]` windows.
+        target: Of the same shape.
+        start: `[B]` integers, the step of each window's first target. `uncertain` and `moments`
+            need it.
+        estimate: `[B, H, C]`, a small frozen model's forecast. `anomaly_ratio` needs it.
+        mask: True where a target counts. Sizes of 1 are repeated.
+        anomaly_ratio: The share to drop of each window's steps, for each variable: those where
+            `|target - prediction| - |target - estimate|` is lowest.
+        uncertain: `[num_steps, C]`, true at the steps to drop, from `uncertain_steps`.
+        moments: `[3, num_steps, C]`, zero at the start of an epoch. It gathers each step's count,
+            mean residual and sum of squared deviations, in place.
+        residual: Whether `moments` takes the "signed" or the "absolute" residual.
+
+    Returns:
+        The loss, and which elements it kept.
+
+    Raises:
+        TypeError: An operand is not a floating-point tensor, or `start` or `uncertain` has
+            the wrong dtype.
+        ValueError: The shapes or devices disagree, a setting is out of range, or `start` or
+            `estimate` is needed and missing.
+        IndexError: A `start` on the CPU puts a window outside the table. On a GPU or in a compiled
+            graph, the loss is NaN and `bad_start` is true instead.
     """
     operands = prediction, target, start, estimate, mask
     return selective_loss(*operands, anomaly_ratio, uncertain, moments, residual, None, None)
@@ -110,7 +160,9 @@ def selective_loss(
     `num_steps` bounds `start` where there is no table. A bad start sets `bad_start_seen` in place.
     """
     operands = prediction, target, start, estimate, mask, uncertain, moments, bad_start_seen
-    return SelectiveResult(*plans.call(_selective, operands, anomaly_ratio, residual, num_steps))
+    return SelectiveResult(
+        *call_cache.call(_selective, operands, anomaly_ratio, residual, num_steps)
+    )
 
 
 def _selective(
@@ -138,31 +190,32 @@ def _selective(
     if anomaly_ratio == 0:
         estimate = None
     elif estimate is not None and estimate.requires_grad:
-        estimate = tapes.step(_detached, estimate)
+        estimate = recording.step(_detached, estimate)
     mask = full_mask(mask, prediction)
     ratio, absolute = reference.fixed_point(anomaly_ratio), residual == "absolute"
     has_table = uncertain is not None or moments is not None
     if has_table:
         num_steps = _checked_tables(uncertain, moments, prediction)
-    start, unchecked_steps = _place(start, num_steps, prediction, has_table)
+    start, unchecked_steps = _checked_start(start, num_steps, prediction, has_table)
     selects = estimate is not None or uncertain is not None
 
     def fused(backend: str) -> _Outputs:
         table = None if uncertain is None else uncertain.contiguous()
         learns = prediction.requires_grad and not target.requires_grad and torch.is_grad_enabled()
-        settings = ratio, unchecked_steps, selects and learns, backend
-        loss, kept, keep, _, _, checked, bad_start = ops.selective.loss(
+        need_error = selects and learns
+        settings = ratio, unchecked_steps, need_error, backend
+        loss, kept, keep, _, _, checked, bad_start = ops.selective_mse(
             prediction, target, mask, estimate, start, table, *settings
         )
         if moments is not None:
             with torch.no_grad():
                 windows = prediction, target, mask, start if checked is None else checked
-                ops.selective.selective_moments(moments, *windows, absolute, backend)
+                ops.selective_moments(moments, *windows, absolute, backend)
         if bad_start is not None and bad_start_seen is not None:
-            ops.selective.selective_flag(bad_start_seen, bad_start, backend)
+            ops.selective_flag(bad_start_seen, bad_start, backend)
         return loss, kept, mask if keep is None else keep, bad_start
 
-    def plain() -> _Outputs:
+    def unfused() -> _Outputs:
         keep, checked, bad_start = mask, start, None
         if selects and prediction.numel() > 0:
             selection = mask, estimate, start, uncertain, ratio
@@ -179,8 +232,7 @@ def _selective(
         return loss, kept, keep, bad_start
 
     operands = prediction, target, mask, estimate, start, uncertain, moments
-    backend, _ = backends.worth_running("selective_mse", *operands)
-    return run(backend, fused, plain)
+    return dispatch(fused, unfused, "selective_mse", *operands)
 
 
 def _detached(tensor: Tensor) -> Tensor:
@@ -209,7 +261,7 @@ def _checked_tables(uncertain: Tensor | None, moments: Tensor | None, like: Tens
     return num_steps
 
 
-def _place(
+def _checked_start(
     start: Tensor | None, num_steps: int | None, like: Tensor, is_used: bool
 ) -> tuple[Tensor | None, int | None]:
     """`start` as int64 beside the windows, and `num_steps` again if its range is still unchecked.
@@ -235,11 +287,11 @@ def _place(
         raise ValueError(f"A horizon of {horizon} does not fit in num_steps={num_steps}: raise it.")
     if not start.is_cpu or torch.compiler.is_compiling() or not backends.is_plain(start):
         return start.long().to(like.device).contiguous(), num_steps
-    return tapes.step(_checked_on_host, start, num_steps, like, is_used), None
+    return recording.step(_checked_on_host, start, num_steps, like, is_used), None
 
 
 def _checked_on_host(start: Tensor, num_steps: int, like: Tensor, is_used: bool) -> Tensor | None:
-    if is_used and _is_capturing(like):
+    if is_used and like.is_cuda and _compat.in_graph_capture():
         raise RuntimeError(
             "start is on the CPU, so a CUDA graph would replay this batch's steps for ever: keep "
             "it in a tensor on the GPU, and copy each batch's steps into that before a replay."
@@ -255,14 +307,20 @@ def _checked_on_host(start: Tensor, num_steps: int, like: Tensor, is_used: bool)
     return start.to(like.device, non_blocking=True).contiguous() if is_used else None
 
 
-def _is_capturing(like: Tensor) -> bool:
-    if not like.is_cuda or torch.compiler.is_compiling() or not torch.cuda.is_initialized():
-        return False
-    return torch.cuda.is_current_stream_capturing()
-
-
 def uncertain_steps(moments: Tensor, uncertainty_ratio: float) -> Tensor:
-    """Per variable, the visited steps whose variance is above the `1 - ratio` quantile."""
+    """The steps whose residuals varied most over an epoch, for `selective_mse` to drop in the next.
+
+    Args:
+        moments: `[3, num_steps, C]`, as `selective_mse` has gathered them.
+        uncertainty_ratio: The share to drop of each variable's visited steps, under 1.
+
+    Returns:
+        `[num_steps, C]` booleans, true where the variance is above the `1 - ratio` quantile.
+
+    Raises:
+        TypeError: `moments` is not a floating-point tensor.
+        ValueError: It has another shape, or the ratio is out of range.
+    """
     check_layout("moments", moments, 3, "[3, num_steps, variables]")
     check_operand("moments", moments, (3, *moments.shape[1:]), moments)
     check_ratio("uncertainty_ratio", uncertainty_ratio)

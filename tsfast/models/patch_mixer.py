@@ -8,7 +8,7 @@ from .._compat import has_hooks
 from ..functional._checks import check_layout, check_positive
 from ..nn import PatchEmbed, PatchMixerLayer, RevIN
 from ..nn._base import Layer, is_bare
-from ..ops import recompute
+from ..ops.core import recompute
 from . import _linear_head
 from ._normalizing import call_on_normalized
 

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from .._compat import has_global_hooks, has_hooks
+from .._compat import has_global_hooks, has_hooks, own_parameters
 from ..functional._checks import USE_EXPORT
 
 
@@ -41,6 +41,14 @@ class LayerWithConstants(Layer):
             elif new is not old:
                 new.copy_(old)
         return self
+
+
+def weight_and_bias(module: nn.Module, weight: str, bias: str) -> tuple[Any, Any]:
+    """Two parameters by name, without `Module.__getattr__`, which is as slow as a small kernel."""
+    stored = own_parameters(module)
+    if weight in stored and bias in stored:
+        return stored[weight], stored[bias]
+    return getattr(module, weight), getattr(module, bias)  # Pruned or parametrised.
 
 
 def is_bare(module: nn.Module, *classes: type) -> bool:

@@ -13,10 +13,29 @@ _STOCK_BRANCH = [nn.Conv1d, nn.GELU, nn.BatchNorm1d]
 
 
 class PatchMixerLayer(Layer):
-    """Depthwise, then pointwise mixing of `[N, dim, W]` into `[N, a or dim, W]`.
+    """The block of PatchMixer (Gong et al., 2023): depthwise, then pointwise mixing.
 
-    `Resnet` and `Conv_1x1` are stock modules that hold the state under the official checkpoint's
-    keys. If one is replaced or hooked (SyncBatchNorm, pruning), they are called as they are.
+    It computes `h = x + BatchNorm(GELU(depthwise(x)))`, then `BatchNorm(GELU(pointwise(h)))`.
+
+    Args:
+        dim: The input's channels. In PatchMixer, the number of patches.
+        a: The output's channels. By default, `dim`.
+        kernel_size: The taps of the depthwise convolution, which pads with zeros to keep the width.
+
+    Attributes:
+        Resnet: The stock depthwise `Conv1d`, `GELU` and `BatchNorm1d`. They hold the state, under
+            the official checkpoint's keys.
+        Conv_1x1: The same for the pointwise half. If a module of either is replaced or has hooks
+            (SyncBatchNorm, pruning), they are all called one by one, unfused.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1.
+
+    Example:
+        >>> tokens = torch.randn(56, 12, 32)  # batch * variables, patches, d_model
+        >>> tsfast.PatchMixerLayer(12)(tokens).shape
+        torch.Size([56, 12, 32])
     """
 
     def __init__(self, dim: int, a: int | None = None, kernel_size: int = 8) -> None:
@@ -28,6 +47,18 @@ class PatchMixerLayer(Layer):
         self.Conv_1x1 = nn.Sequential(nn.Conv1d(dim, out, 1), nn.GELU(), nn.BatchNorm1d(out))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Mix a batch. In training mode, this updates the norms' running statistics.
+
+        Args:
+            x: `[N, dim, W]`.
+
+        Returns:
+            `[N, a or dim, W]`, in x's dtype or in autocast's.
+
+        Raises:
+            TypeError: x is not a floating-point tensor.
+            ValueError: Its shape or device is wrong, or in training it has one value a channel.
+        """
         first, second = self.Resnet, self.Conv_1x1
         obstacle = self._obstacle()
         if obstacle is None:
@@ -60,7 +91,8 @@ def _is_stock(branch: Any, padding: str | tuple[int]) -> bool:
     )
 
 
-def _state(norm: Any) -> functional.BatchNormState:
+def norm_state(norm: Any) -> functional.BatchNormState:
+    """The state of a stock `BatchNorm1d`, as its next call would use it. Internal."""
     # BatchNorm1d ignores the buffers in training, but not in eval, once tracking is turned off.
     buffers = norm.running_mean, norm.running_var, norm.num_batches_tracked
     if norm.training and not norm.track_running_stats:
@@ -76,8 +108,8 @@ def mix(x: Tensor, depthwise: Any, norm1: Any, pointwise: Any, norm2: Any) -> Te
         x,
         depthwise.weight,
         depthwise.bias,
-        _state(norm1),
+        norm_state(norm1),
         pointwise.weight,
         pointwise.bias,
-        _state(norm2),
+        norm_state(norm2),
     )

@@ -6,18 +6,45 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _compat, backends
+from .. import backends
 from ..functional._checks import check_eps, check_positive
 from ..functional._revin import denormalize, normalize
-from ._base import Layer
+from ._base import Layer, weight_and_bias
 
 
 class RevIN(Layer):
-    """Reversible instance normalisation (Kim et al., ICLR 2022) of `[B, ..., C]`.
+    """Reversible instance normalisation (Kim et al., ICLR 2022) of `[B, ..., C]` series.
 
-    `layer(x, "norm")` leaves each series' statistics in `.mean`, `.stdev` and, with
-    `subtract_last`, `.last`; `layer(y, "denorm")` puts them back. Threads that share a layer
-    should use `tsfast.functional.revin_norm`, which returns the statistics instead.
+    `layer(x, "norm")` removes each series' level and spread before a model, and keeps them.
+    `layer(y, "denorm")` puts them back on the model's forecast. Threads that share a layer should
+    use `tsfast.functional.revin_norm`, which returns the statistics instead.
+
+    Args:
+        num_features: C, the number of variables.
+        eps: What is added to the variance before its square root.
+        affine: Learn a weight and a bias for each variable. "norm" applies them last, and
+            "denorm" undoes them first.
+        subtract_last: Subtract each series' last valid step instead of its mean.
+        detach_stats: Let no gradient flow through the mean and the standard deviation.
+
+    Attributes:
+        affine_weight: `[C]`, or None without `affine`.
+        affine_bias: `[C]`, or None without `affine`.
+        mean: `[B, 1, ..., C]`, from the latest "norm" call.
+        stdev: Likewise, `sqrt(biased variance + eps)`.
+        last: Likewise, the last valid step. None without `subtract_last`.
+
+    Raises:
+        TypeError: `num_features` is not an integer.
+        ValueError: `num_features` is under 1, or `eps` is negative.
+
+    Example:
+        >>> revin = tsfast.RevIN(7)
+        >>> x = 100 + torch.randn(8, 96, 7)  # batch, time, variables
+        >>> normalised = revin(x, "norm", mask=~x.isnan())
+        >>> forecast = normalised[:, -24:, 6:]  # A model's forecast of the last variable.
+        >>> revin(forecast, "denorm", channels=[6]).shape
+        torch.Size([8, 24, 1])
     """
 
     affine_weight: Tensor | None
@@ -49,6 +76,7 @@ class RevIN(Layer):
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
+        """Set the affine weight to 1 and the bias to 0."""
         if self.affine_weight is not None and self.affine_bias is not None:
             nn.init.ones_(self.affine_weight)
             nn.init.zeros_(self.affine_bias)
@@ -60,11 +88,31 @@ class RevIN(Layer):
         mask: Tensor | None = None,
         channels: Sequence[int] | Tensor | None = None,
     ) -> Tensor:
+        """Normalise an input, or put the latest input's statistics back on a forecast.
+
+        Args:
+            x: `[B, ..., C]`. The statistics are over all the middle dimensions, usually time.
+            mode: "norm" gives `(x - mean) / stdev * weight + bias`, and "denorm" gives
+                `(x - bias) / (weight + eps**2) * stdev + mean`.
+            mask: For "norm": true where a value counts. It has x's dimensions, and sizes of 1 are
+                repeated. A masked place comes out as the bias, even if it holds NaN.
+            channels: For "denorm" of fewer variables: the index of each among the input's.
+
+        Returns:
+            A tensor of x's shape and dtype. Under autocast, "denorm" gives float32.
+
+        Raises:
+            TypeError: x is not a floating-point tensor, or `channels` are not integers.
+            ValueError: The mode is unknown or does not take an argument, or the shapes or devices
+                disagree.
+            IndexError: A channel is out of range.
+            RuntimeError: "denorm" comes before any "norm".
+        """
         if mode == "norm":
             if channels is not None:
                 raise ValueError("channels applies to 'denorm' only: normalise every variable.")
             self._check_features(x)
-            weight, bias = self._affine()
+            weight, bias = weight_and_bias(self, "affine_weight", "affine_bias")
             y, mean, stdev, last = normalize(
                 (x, weight, bias, mask), self.eps, self.subtract_last, self.detach_stats
             )
@@ -77,14 +125,8 @@ class RevIN(Layer):
         if self.mean is None or self.stdev is None:
             raise RuntimeError("'denorm' has no statistics yet: call this RevIN with 'norm' first.")
         center = self.mean if self.last is None else self.last
-        weight, bias = self._affine()
+        weight, bias = weight_and_bias(self, "affine_weight", "affine_bias")
         return denormalize((x, center, self.stdev, weight, bias), channels, self.eps)
-
-    def _affine(self) -> tuple[Tensor | None, Tensor | None]:
-        stored = _compat.own_parameters(self)
-        if "affine_weight" in stored and "affine_bias" in stored:
-            return stored["affine_weight"], stored["affine_bias"]
-        return self.affine_weight, self.affine_bias  # Pruned or parametrised.
 
     def _check_features(self, x: Tensor) -> None:
         if isinstance(x, Tensor) and x.dim() >= 3 and x.shape[-1] != self.num_features:

@@ -25,15 +25,42 @@ class _Tables(nn.Module):
 class SelectiveLoss(Layer):
     """Mean squared error that skips uncertain and anomalous steps (arXiv 2510.25207).
 
-    Call it on `[B, H, C]` windows with `start`, the step of each window's first target, and call
-    `end_epoch()` after each epoch. After a call, `.kept` counts the elements in the loss and
-    `.keep` marks them (None if nothing could be dropped). In eval mode it is the masked MSE.
+    Call it on each batch, and call `end_epoch()` after each epoch. In eval mode it is the masked
+    mean squared error, and changes no state.
+
+    Args:
+        num_steps: The length of the training series that the windows' targets are cut from.
+        num_features: C, the number of variables.
+        uncertainty_ratio: The share of each variable's steps to drop: those whose residuals varied
+            most in the epoch before. The first epoch drops none.
+        anomaly_ratio: The share of each window's steps to drop, for each variable: those where
+            `|target - prediction| - |target - estimate|` is lowest.
+        residual: Whether the variance is of the "signed" residual, as in the paper, or of the
+            "absolute" one, as in its authors' code.
+
+    Attributes:
+        kept: After a call, how many elements the loss was the mean of.
+        keep: Which ones, as `[B, H, C]` booleans. None if nothing could be dropped.
+        moments: This epoch's residuals, `[3, num_steps, C]`: their count, mean and sum of squared
+            deviations.
+        uncertain: `[num_steps, C]`, true at the steps that this epoch drops.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, a ratio is not from 0 to under 1, or `residual` is unknown.
+
+    Example:
+        >>> criterion = tsfast.SelectiveLoss(500, 7, uncertainty_ratio=0.3)
+        >>> for epoch in range(2):
+        ...     prediction, target = torch.randn(2, 8, 24, 7)
+        ...     loss = criterion(prediction, target, start=torch.arange(8))
+        ...     criterion.end_epoch()
+        >>> bool(criterion.kept < target.numel())
+        True
     """
 
     moments: Tensor
-    """This epoch's residuals, `[3, num_steps, C]`: count, mean, sum of squared deviations."""
     uncertain: Tensor
-    """`[num_steps, C]`, true at the steps that this epoch drops."""
 
     def __init__(
         self,
@@ -84,6 +111,26 @@ class SelectiveLoss(Layer):
         estimate: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> Tensor:
+        """The loss of a batch. In training mode, this also records its residuals.
+
+        Args:
+            prediction: `[B, H, C]` windows.
+            target: Of the same shape.
+            start: `[B]` integers from 0 to `num_steps - H`, the step of each window's first
+                target. Training with an `uncertainty_ratio` needs it.
+            estimate: `[B, H, C]`, a small frozen model's forecast. Training with an
+                `anomaly_ratio` needs it.
+            mask: True where a target counts. Sizes of 1 are repeated.
+
+        Returns:
+            The mean squared error over the elements that no mask drops, or 0 if there are none.
+
+        Raises:
+            TypeError: An input is not a floating-point tensor, or `start` does not hold integers.
+            ValueError: The shapes or devices disagree, or a needed argument is missing.
+            IndexError: A `start` on the CPU is out of range. On a GPU or in a compiled graph, the
+                loss is NaN instead, and `end_epoch` raises.
+        """
         check_layout("prediction", prediction, 3, "[batch, horizon, variables]")
         if prediction.shape[2] != self.num_features:
             raise ValueError(
@@ -110,7 +157,13 @@ class SelectiveLoss(Layer):
     def end_epoch(self, group: "dist.ProcessGroup | None" = None) -> None:
         """Choose the next epoch's uncertain steps, and clear the moments.
 
-        Under `torch.distributed`, every rank of `group` (by default, all) must call this.
+        Args:
+            group: Under `torch.distributed`, the ranks whose moments are merged. By default, all.
+                Each of them must call this.
+
+        Raises:
+            IndexError: A batch of this epoch had a `start` out of range that could not be checked
+                at the time.
         """
         moments, bad_start = self.moments, self._bad_start.to(self.moments.device, torch.int32)
         if self.uncertainty_ratio > 0 and dist.is_available() and dist.is_initialized():

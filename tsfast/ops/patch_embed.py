@@ -2,7 +2,7 @@
 
 Patch `a` reads steps `clamp(first + a * stride + p, 0, L - 1)`. Given a `center`, a kernel
 normalises as it reads: `where(mask, (x - center) / stdev, 0) * norm_weight + norm_bias`. Given a
-`seed` (one int64 on the device), it multiplies the tokens by `reference.dropout_factors`.
+`seed` (one int64 on the device), it multiplies the tokens by `dropout_factors`.
 """
 
 from typing import Any
@@ -10,14 +10,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import reference
-from . import recompute
-from .arguments import INT64, STORAGE, empty, expect, expect_parameters, require, sizes
-from .autograd import Differentiable
-from .registry import Tensors, primitive
-from .revin import check_series, dense, detach_statistics, empty_statistics, revin_norm_backward
-
-_FARTHEST_STEP = 2**31 - 1
+from ..backends.reference import patch_embed as reference
+from ..backends.reference.dropout import dropout_factors
+from ..backends.reference.revin import revin_norm
+from .core import recompute
+from .core.arguments import (
+    INT64,
+    MOST_STEPS,
+    STORAGE,
+    empty,
+    empty_result,
+    empty_time_contiguous,
+    expect,
+    expect_parameters,
+    require,
+    sizes,
+)
+from .core.autograd import Differentiable, Tensors
+from .core.registry import primitive
+from .revin import (
+    check_series,
+    contiguous,
+    detach_statistics,
+    empty_statistics,
+    revin_norm_backward,
+)
 
 
 def _check_patches(
@@ -35,7 +52,7 @@ def _check_patches(
     expect(x, (1,), INT64, seed=seed)
     require(stride >= 1 and patches >= 1, "stride and patches must be positive")
     require(
-        abs(first) + stride * patches + patch_len <= _FARTHEST_STEP,
+        abs(first) + stride * patches + patch_len <= MOST_STEPS,
         "the patches must span fewer than 2**31 steps",
     )
     require(0 <= rate <= 1, "the dropout rate must be between 0 and 1")
@@ -43,8 +60,7 @@ def _check_patches(
 
 
 def _run_forward(kernels: Any, *args: Any) -> None:
-    """`patch_embed_forward(x, mask, center, stdev, norm_weight, norm_bias, weight, bias, position,
-    seed, stride, first, rate, tokens)` is the kernel."""
+    """RevIN's kernel takes the statistics, and the embedding's normalises with them as it reads."""
     x, norm_weight, norm_bias, weight, bias, position, mask, seed = args[:8]
     stride, first, _, rate, eps, tokens, mean, stdev, last = args[8:]
     if mean is not None:
@@ -60,15 +76,12 @@ def _forward_flops(x: torch.Size, *args: Any) -> int:
 
 def _backward_flops(*args: Any) -> int:
     weight, dtokens, need_dseries = args[6], args[8], args[12]
-    return 2 * dtokens.numel() * weight[1] * (1 + need_dseries)
+    products = 2 if need_dseries else 1
+    return products * 2 * dtokens.numel() * weight[1]
 
 
 @primitive(
-    "(Tensor x, Tensor? norm_weight, Tensor? norm_bias, Tensor weight, Tensor? bias,"
-    " Tensor? position, Tensor? mask, Tensor? seed, SymInt stride, SymInt first, SymInt patches,"
-    " float rate, float eps, bool normalize, bool subtract_last, bool attached, ScalarType dtype,"
-    " str backend) -> (Tensor, Tensor?, Tensor?, Tensor?)",
-    options=4,
+    contract_only=["normalize", "subtract_last", "attached", "dtype"],
     run=_run_forward,
     flops=_forward_flops,
 )
@@ -90,27 +103,21 @@ def patch_embed_forward(
     subtract_last: bool,
     attached: bool,
     dtype: torch.dtype,
-) -> Tensors:
+    backend: str,
+) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
     """Outputs `tokens, mean, stdev, last`, the statistics only with `normalize`."""
     stats_shape = check_series(x, mask, norm_weight=norm_weight, norm_bias=norm_bias)
     shape = _check_patches(x, weight, seed, stride, first, patches, rate)
     expect_parameters(x, shape[3:], bias=bias)
     expect_parameters(x, shape[2:], position=position)
-    require(dtype in STORAGE, "the tokens must be float32, bfloat16 or float16")
+    tokens = empty_result(x, shape, dtype)
     if normalize:
-        return empty(x, shape, dtype), *empty_statistics(x, stats_shape, subtract_last)
+        return tokens, *empty_statistics(x, stats_shape, subtract_last)
     require(mask is None and norm_weight is None and norm_bias is None, "normalize is not set")
-    return empty(x, shape, dtype), None, None, None
+    return tokens, None, None, None
 
 
-@primitive(
-    "(Tensor x, Tensor? mask, Tensor? center, Tensor? stdev, Tensor? norm_weight,"
-    " Tensor? norm_bias, Tensor weight, Tensor? seed, Tensor dtokens, SymInt stride, SymInt first,"
-    " float rate, bool need_dseries, bool need_dposition, str backend)"
-    " -> (Tensor?, Tensor, Tensor, Tensor?)",
-    options=2,
-    flops=_backward_flops,
-)
+@primitive(contract_only=["need_dseries", "need_dposition"], flops=_backward_flops)
 def patch_embed_backward(
     x: Tensor,
     mask: Tensor | None,
@@ -126,7 +133,8 @@ def patch_embed_backward(
     rate: float,
     need_dseries: bool,
     need_dposition: bool,
-) -> Tensors:
+    backend: str,
+) -> tuple[Tensor | None, Tensor, Tensor, Tensor | None]:
     """Outputs `dseries, dweight, dbias, dposition`.
 
     `dseries` is the gradient of the series that was patched (the normalised one, if there is a
@@ -144,9 +152,7 @@ def patch_embed_backward(
     expect(x, shape, STORAGE, dtokens=dtokens)
     dseries = None
     if need_dseries:
-        _, length, variables = x.shape
-        dtype = x.dtype if center is None else torch.float32
-        dseries = x.new_empty_strided(x.shape, (variables * length, 1, length), dtype=dtype)
+        dseries = empty_time_contiguous(x, x.dtype if center is None else torch.float32)
     dposition = empty(x, shape[2:]) if need_dposition else None
     return dseries, empty(x, weight.shape), empty(x, shape[3:]), dposition
 
@@ -166,30 +172,31 @@ def _backward(ctx: Any, saved: Any, dtokens: Tensor | None, *dstats: Tensor | No
     x, norm_weight, norm_bias, weight, _, _, mask, seed, mean, stdev, last = saved
     if dtokens is None:
         dtokens = x.new_zeros(()).expand(x.shape[0], x.shape[2], ctx.patches, weight.shape[0])
-    wanted = ctx.needs_input_grad
+    need_dx, need_dnorm_weight, need_dnorm_bias, _, _, need_dposition = ctx.needs_input_grad[:6]
+    need_dseries = need_dx or need_dnorm_weight or need_dnorm_bias
     norm = mask, mean if last is None else last, stdev, norm_weight, norm_bias
-    settings = ctx.stride, ctx.first, ctx.rate, any(wanted[:3]), wanted[5], ctx.backend
+    settings = ctx.stride, ctx.first, ctx.rate, need_dseries, need_dposition, ctx.backend
     dseries, dweight, dbias, dposition = patch_embed_backward(
         x, *norm, weight, seed, dtokens, *settings
     )
     if dseries is None or not ctx.normalize:
         return dseries, None, None, dweight, dbias, dposition
-    grads = dseries, *dense(*dstats)
-    options = ctx.attached, wanted[0], ctx.backend
+    grads = dseries, *contiguous(*dstats)
+    options = ctx.attached, need_dx, ctx.backend
     dnorm = revin_norm_backward(x, norm_weight, mask, mean, stdev, last, *grads, *options)
     return *dnorm, dweight, dbias, dposition
 
 
-def _twin(ctx: Any, saved: Any) -> Tensors:
+def _unfused(ctx: Any, saved: Any) -> Tensors:
     x, norm_weight, norm_bias, weight, bias, position, mask, seed = saved[:8]
     stats: Tensors = ()
     if ctx.normalize:
         settings = ctx.eps, ctx.subtract_last, not ctx.attached
-        x, stats = reference.revin_norm(x, norm_weight, norm_bias, mask, *settings)
+        x, stats = revin_norm(x, norm_weight, norm_bias, mask, *settings)
     tokens = reference.patch_embed(x, weight, bias, position, ctx.stride, ctx.first, ctx.patches)
     if seed is not None:
-        tokens = tokens * reference.dropout_factors(seed, tuple(tokens.shape), ctx.rate)
+        tokens = tokens * dropout_factors(seed, tuple(tokens.shape), ctx.rate)
     return tokens.to(ctx.dtype), *stats
 
 
-embed = Differentiable(patch_embed_forward, _save, _backward, _twin)
+patch_embed = Differentiable(patch_embed_forward, _save, _backward, _unfused)

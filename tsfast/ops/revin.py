@@ -5,31 +5,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import reference
-from .arguments import BOOL, STORAGE, empty, empty_series, expect, expect_parameters, sizes
-from .autograd import Differentiable
-from .registry import Tensors, primitive
+from ..backends.reference import revin as reference
+from .core.arguments import (
+    BOOL,
+    STORAGE,
+    empty,
+    empty_series,
+    expect,
+    expect_parameters,
+    input_sizes,
+)
+from .core.autograd import Differentiable, Tensors
+from .core.registry import primitive
 
 
 def check_series(x: Tensor, mask: Tensor | None, **affine: Tensor | None) -> tuple[int, int, int]:
     """Returns the shape of the statistics."""
-    batch, _, variables = shape = sizes("x", x, 3)
-    expect(x, shape, STORAGE, x=x)
-    if mask is not None:
-        expect(x, shape, BOOL, mask=mask)
+    batch, _, variables = shape = input_sizes("x", x, 3)
+    expect(x, shape, BOOL, mask=mask)
     expect_parameters(x, (variables,), **affine)
     return batch, 1, variables
 
 
-def empty_statistics(x: Tensor, shape: tuple[int, int, int], subtract_last: bool) -> Tensors:
+def empty_statistics(
+    x: Tensor, shape: tuple[int, int, int], subtract_last: bool
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """`mean, stdev, last`."""
     return empty(x, shape), empty(x, shape), empty(x, shape) if subtract_last else None
 
 
-@primitive(
-    "(Tensor x, Tensor? weight, Tensor? bias, Tensor? mask, float eps, bool subtract_last,"
-    " bool attached, str backend) -> (Tensor, Tensor, Tensor, Tensor?)",
-    options=2,
-)
+@primitive(contract_only=["subtract_last", "attached"])
 def revin_norm_forward(
     x: Tensor,
     weight: Tensor | None,
@@ -38,22 +43,18 @@ def revin_norm_forward(
     eps: float,
     subtract_last: bool,
     attached: bool,
-) -> Tensors:
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Outputs `y, mean, stdev, last`; `y` is laid out by `empty_series`.
 
     The kernel centres on the last valid step if it is given `last`, and only gathers the
-    statistics if it is given no `y`.
+    statistics if it is given no `y`. `attached` is the opposite of the layer's `detach_stats`.
     """
     shape = check_series(x, mask, weight=weight, bias=bias)
     return empty_series(x, x.dtype), *empty_statistics(x, shape, subtract_last)
 
 
-@primitive(
-    "(Tensor x, Tensor? weight, Tensor? mask, Tensor mean, Tensor stdev, Tensor? last, Tensor dy,"
-    " Tensor? dmean, Tensor? dstdev, Tensor? dlast, bool attached, bool need_dx, str backend)"
-    " -> (Tensor?, Tensor, Tensor)",
-    options=1,
-)
+@primitive(contract_only=["need_dx"])
 def revin_norm_backward(
     x: Tensor,
     weight: Tensor | None,
@@ -67,7 +68,8 @@ def revin_norm_backward(
     dlast: Tensor | None,
     attached: bool,
     need_dx: bool,
-) -> Tensors:
+    backend: str,
+) -> tuple[Tensor | None, Tensor, Tensor]:
     """Outputs `dx, dweight, dbias`; `dx` is laid out by `empty_series`, and is 0 under the mask.
 
     `dmean`, `dstdev` and `dlast` come from later uses of the statistics; None is 0. Mean and stdev
@@ -81,11 +83,7 @@ def revin_norm_backward(
     return empty_series(x, x.dtype) if need_dx else None, empty(x, shape[2:]), empty(x, shape[2:])
 
 
-@primitive(
-    "(Tensor y, Tensor center, Tensor stdev, Tensor? weight, Tensor? bias, float eps,"
-    " ScalarType dtype, str backend) -> Tensor",
-    options=1,
-)
+@primitive(contract_only=["dtype"])
 def revin_denorm_forward(
     y: Tensor,
     center: Tensor,
@@ -94,6 +92,7 @@ def revin_denorm_forward(
     bias: Tensor | None,
     eps: float,
     dtype: torch.dtype,
+    backend: str,
 ) -> Tensor:
     """Outputs `out`, laid out by `empty_series`. `eps**2` is added to a weight that is given."""
     shape = check_series(y, None, weight=weight, bias=bias)
@@ -101,13 +100,16 @@ def revin_denorm_forward(
     return empty_series(y, dtype)
 
 
-@primitive(
-    "(Tensor y, Tensor stdev, Tensor? weight, Tensor? bias, Tensor dout, float eps, str backend)"
-    " -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
-)
+@primitive()
 def revin_denorm_backward(
-    y: Tensor, stdev: Tensor, weight: Tensor | None, bias: Tensor | None, dout: Tensor, eps: float
-) -> Tensors:
+    y: Tensor,
+    stdev: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    dout: Tensor,
+    eps: float,
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     """Outputs `dy, dcenter, dstdev, dweight, dbias`; `dy` is laid out by `empty_series`."""
     shape = check_series(y, None, weight=weight, bias=bias)
     expect(y, y.shape, STORAGE, dout=dout)
@@ -117,20 +119,24 @@ def revin_denorm_backward(
 
 
 def _run_detached_backward(kernels: Any, *operands: Any) -> None:
-    kernels.revin_denorm_backward(*operands[:7], None, None, *operands[7:])
+    *inputs, dy, dweight, dbias = operands
+    kernels.revin_denorm_backward(*inputs, dy, None, None, dweight, dbias)
 
 
-@primitive(
-    "(Tensor y, Tensor stdev, Tensor? weight, Tensor? bias, Tensor dout, float eps, str backend)"
-    " -> (Tensor, Tensor, Tensor)",
-    run=_run_detached_backward,
-)
+@primitive(run=_run_detached_backward)
 def revin_denorm_detached_backward(
-    y: Tensor, stdev: Tensor, weight: Tensor | None, bias: Tensor | None, dout: Tensor, eps: float
-) -> Tensors:
+    y: Tensor,
+    stdev: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    dout: Tensor,
+    eps: float,
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor]:
     """Outputs `dy, dweight, dbias`. On a small batch, each further output shows in the time."""
-    dy, _, _, *daffine = revin_denorm_backward.kernel.contract(y, stdev, weight, bias, dout, eps)
-    return dy, *daffine
+    outputs = revin_denorm_backward.contract(y, stdev, weight, bias, dout, eps, backend)
+    dy, _, _, dweight, dbias = outputs
+    return dy, dweight, dbias
 
 
 def detach_statistics(
@@ -143,11 +149,8 @@ def detach_statistics(
     ctx.mark_non_differentiable(*constant)
 
 
-def dense(*grads: Tensor | None) -> Tensors:
-    results: Tensors = ()
-    for grad in grads:
-        results += (None if grad is None else grad.contiguous(),)
-    return results
+def contiguous(*grads: Tensor | None) -> list[Tensor | None]:
+    return [None if grad is None else grad.contiguous() for grad in grads]
 
 
 def _save_norm(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
@@ -162,10 +165,10 @@ def _norm_backward(ctx: Any, saved: Any, dy: Tensor | None, *dstats: Tensor | No
     if dy is None:
         dy = x.new_zeros(()).expand(x.shape)
     options = ctx.attached, ctx.needs_input_grad[0], ctx.backend
-    return revin_norm_backward(x, weight, mask, *stats, dy, *dense(*dstats), *options)
+    return revin_norm_backward(x, weight, mask, *stats, dy, *contiguous(*dstats), *options)
 
 
-def _norm_twin(ctx: Any, saved: Any) -> Tensors:
+def _norm_unfused(ctx: Any, saved: Any) -> Tensors:
     x, weight, bias, mask = saved[:4]
     settings = ctx.eps, ctx.subtract_last, not ctx.attached
     y, stats = reference.revin_norm(x, weight, bias, mask, *settings)
@@ -186,10 +189,10 @@ def _denorm_backward(ctx: Any, saved: Any, dout: Tensor) -> Tensors:
     return dy, None, None, dweight, dbias
 
 
-def _denorm_twin(ctx: Any, saved: Any) -> Tensors:
+def _denorm_unfused(ctx: Any, saved: Any) -> Tensors:
     y, center, stdev, weight, bias = saved
     return (reference.revin_denorm(y, center, stdev, weight, bias, ctx.eps).to(ctx.dtype),)
 
 
-norm = Differentiable(revin_norm_forward, _save_norm, _norm_backward, _norm_twin)
-denorm = Differentiable(revin_denorm_forward, _save_denorm, _denorm_backward, _denorm_twin)
+revin_norm = Differentiable(revin_norm_forward, _save_norm, _norm_backward, _norm_unfused)
+revin_denorm = Differentiable(revin_denorm_forward, _save_denorm, _denorm_backward, _denorm_unfused)

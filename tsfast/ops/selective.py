@@ -10,10 +10,20 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from ..backends import reference
-from .arguments import BOOL, FLOAT32, INT64, STORAGE, empty, expect, require, sizes
-from .autograd import Differentiable
-from .registry import Tensors, primitive
+from ..backends.reference import selective as reference
+from .core.arguments import (
+    BOOL,
+    FLOAT32,
+    INT64,
+    STORAGE,
+    empty,
+    empty_result,
+    expect,
+    require,
+    sizes,
+)
+from .core.autograd import Differentiable, Tensors
+from .core.registry import primitive
 
 
 def _check_windows(prediction: Tensor, target: Tensor, mask: Tensor | None) -> Any:
@@ -31,29 +41,27 @@ def _mean_outputs(
     start: Tensor | None,
     uncertain: Tensor | None,
     anomaly_ratio: int,
-) -> Tensors:
+) -> tuple[Tensor, Tensor, Tensor | None]:
     batch, _, variables = shape = _check_windows(prediction, target, mask)
     expect(prediction, shape, STORAGE, estimate=estimate)
-    expect(prediction, (batch,), INT64, dense=True, start=start)
+    expect(prediction, (batch,), INT64, contiguous=True, start=start)
     require(0 <= anomaly_ratio < 2**32, "anomaly_ratio is in units of 2**-32, and under 1")
     if uncertain is not None:
         require(start is not None, "an uncertain table needs start")
         steps = sizes("uncertain", uncertain, 2)[0]
-        expect(prediction, (steps, variables), BOOL, dense=True, uncertain=uncertain)
+        expect(prediction, (steps, variables), BOOL, contiguous=True, uncertain=uncertain)
     selects = estimate is not None or uncertain is not None
     keep = empty(prediction, shape, torch.bool) if selects else None
     return empty(prediction, ()), empty(prediction, (), torch.int64), keep
 
 
 def _run_forward(kernels: Any, *operands: Any) -> None:
-    kernels.selective_forward(*operands[:7], 0, *operands[7:], None, None, None, None)
+    """The kernel is that of `selective_loss_forward`, without `num_steps` and its later outputs."""
+    *inputs, loss, kept, keep = operands
+    kernels.selective_forward(*inputs, 0, loss, kept, keep, None, None, None, None)
 
 
-@primitive(
-    "(Tensor prediction, Tensor target, Tensor? mask, Tensor? estimate, Tensor? start,"
-    " Tensor? uncertain, SymInt anomaly_ratio, str backend) -> (Tensor, Tensor, Tensor?)",
-    run=_run_forward,
-)
+@primitive(run=_run_forward)
 def selective_forward(
     prediction: Tensor,
     target: Tensor,
@@ -62,7 +70,8 @@ def selective_forward(
     start: Tensor | None,
     uncertain: Tensor | None,
     anomaly_ratio: int,
-) -> Tensors:
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor | None]:
     """Outputs `loss` (float32), `kept` (int64) and `keep`, as `reference.selective_keep`.
 
     There is a `keep` only with an `estimate` or an `uncertain` table; else the mask is what counts.
@@ -71,16 +80,11 @@ def selective_forward(
 
 
 def _run_loss_forward(kernels: Any, *operands: Any) -> None:
-    kernels.selective_forward(*operands[:7], operands[7] or 0, *operands[8:])
+    inputs, num_steps, outputs = operands[:7], operands[7], operands[8:]
+    kernels.selective_forward(*inputs, num_steps or 0, *outputs)
 
 
-@primitive(
-    "(Tensor prediction, Tensor target, Tensor? mask, Tensor? estimate, Tensor? start,"
-    " Tensor? uncertain, SymInt anomaly_ratio, SymInt? num_steps, bool need_error, str backend)"
-    " -> (Tensor, Tensor, Tensor?, Tensor?, Tensor, Tensor?, Tensor?)",
-    options=1,
-    run=_run_loss_forward,
-)
+@primitive(contract_only=["need_error"], run=_run_loss_forward)
 def selective_loss_forward(
     prediction: Tensor,
     target: Tensor,
@@ -91,7 +95,8 @@ def selective_loss_forward(
     anomaly_ratio: int,
     num_steps: int | None,
     need_error: bool,
-) -> Tensors:
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None, Tensor, Tensor | None, Tensor | None]:
     """Outputs what `selective_forward` does, then `error, divisor, checked, bad_start`.
 
     `error` is all that backward needs of the windows: `prediction - target` in float32, and -0.0
@@ -112,12 +117,14 @@ def selective_loss_forward(
     return *outputs, error, empty(prediction, (), torch.int64), checked, bad_start
 
 
-@primitive(
-    "(Tensor prediction, Tensor target, Tensor? keep, Tensor kept, Tensor dloss, str backend)"
-    " -> Tensor"
-)
+@primitive()
 def selective_backward(
-    prediction: Tensor, target: Tensor, keep: Tensor | None, kept: Tensor, dloss: Tensor
+    prediction: Tensor,
+    target: Tensor,
+    keep: Tensor | None,
+    kept: Tensor,
+    dloss: Tensor,
+    backend: str,
 ) -> Tensor:
     """Outputs `where(keep, 2 * dloss * (prediction - target) / max(kept, 1), 0)`.
 
@@ -130,23 +137,19 @@ def selective_backward(
 
 
 def _run_loss_backward(kernels: Any, error: Tensor, *operands: Tensor) -> None:
+    """Without a target, that kernel takes its first argument for the error."""
     kernels.selective_backward(error, None, None, *operands)
 
 
-@primitive(
-    "(Tensor error, Tensor divisor, Tensor dloss, ScalarType dtype, str backend) -> Tensor",
-    options=1,
-    run=_run_loss_backward,
-)
+@primitive(contract_only=["dtype"], run=_run_loss_backward)
 def selective_loss_backward(
-    error: Tensor, divisor: Tensor, dloss: Tensor, dtype: torch.dtype
+    error: Tensor, divisor: Tensor, dloss: Tensor, dtype: torch.dtype, backend: str
 ) -> Tensor:
     """`selective_backward` from forward's `error`, whose zeros stay 0 whatever `dloss` is."""
     expect(error, sizes("error", error, 3), FLOAT32, error=error)
     expect(error, (), INT64, divisor=divisor)
     expect(error, (), FLOAT32, dloss=dloss)
-    require(dtype in STORAGE, "the output must be float32, bfloat16 or float16")
-    return empty(error, error.shape, dtype)
+    return empty_result(error, error.shape, dtype)
 
 
 def _run_moments(kernels: Any, moments: Tensor, *operands: Any) -> None:
@@ -154,11 +157,7 @@ def _run_moments(kernels: Any, moments: Tensor, *operands: Any) -> None:
     increment_version(moments)
 
 
-@primitive(
-    "(Tensor(a!) moments, Tensor prediction, Tensor target, Tensor? mask, Tensor start,"
-    " bool absolute, str backend) -> ()",
-    run=_run_moments,
-)
+@primitive(mutates=["moments"], run=_run_moments)
 def selective_moments(
     moments: Tensor,
     prediction: Tensor,
@@ -166,12 +165,13 @@ def selective_moments(
     mask: Tensor | None,
     start: Tensor,
     absolute: bool,
+    backend: str,
 ) -> None:
     """Updates `moments`, `[3, num_steps, C]`, as `reference.update_moments` does."""
     batch, _, variables = _check_windows(prediction, target, mask)
     steps = sizes("moments", moments, 3)[1]
-    expect(prediction, (3, steps, variables), FLOAT32, dense=True, moments=moments)
-    expect(prediction, (batch,), INT64, dense=True, start=start)
+    expect(prediction, (3, steps, variables), FLOAT32, contiguous=True, moments=moments)
+    expect(prediction, (batch,), INT64, contiguous=True, start=start)
 
 
 def _run_flag(kernels: Any, seen: Tensor, bad_start: Tensor) -> None:
@@ -179,8 +179,8 @@ def _run_flag(kernels: Any, seen: Tensor, bad_start: Tensor) -> None:
     increment_version(seen)
 
 
-@primitive("(Tensor(a!) seen, Tensor bad_start, str backend) -> ()", run=_run_flag)
-def selective_flag(seen: Tensor, bad_start: Tensor) -> None:
+@primitive(mutates=["seen"], run=_run_flag)
+def selective_flag(seen: Tensor, bad_start: Tensor, backend: str) -> None:
     """Sets `seen` if `bad_start` is. An operator with a derivative may not change its inputs."""
     expect(seen, (), BOOL, seen=seen, bad_start=bad_start)
 
@@ -209,14 +209,11 @@ def _backward(ctx: Any, saved: Any, dloss: Tensor, *others: Tensor | None) -> Te
     prediction, target, keep, divisor = saved
     if target is None:
         return (_error_backward(ctx, prediction, divisor, dloss, others[2]),)
-    wanted, backend = ctx.needs_input_grad, ctx.backend
+    rest = keep, divisor, dloss, ctx.backend
+    need_dprediction, need_dtarget = ctx.needs_input_grad[:2]
     return (
-        selective_backward(prediction, target, keep, divisor, dloss, backend)
-        if wanted[0]
-        else None,
-        selective_backward(target, prediction, keep, divisor, dloss, backend)
-        if wanted[1]
-        else None,
+        selective_backward(prediction, target, *rest) if need_dprediction else None,
+        selective_backward(target, prediction, *rest) if need_dtarget else None,
     )
 
 
@@ -231,7 +228,7 @@ def _error_backward(
     return grad.to(ctx.dtype)
 
 
-def _twin(ctx: Any, saved: Any) -> Tensors:
+def _unfused(ctx: Any, saved: Any) -> Tensors:
     prediction, target, keep, divisor = saved
     error = None
     if target is None:
@@ -241,5 +238,5 @@ def _twin(ctx: Any, saved: Any) -> Tensors:
     return torch.where(divisor < 0, torch.nan, loss), None, None, error
 
 
-mse = Differentiable(selective_forward, _save, _backward, _twin)
-loss = Differentiable(selective_loss_forward, _save_loss, _backward, _twin)
+masked_mse = Differentiable(selective_forward, _save, _backward, _unfused)
+selective_mse = Differentiable(selective_loss_forward, _save_loss, _backward, _unfused)

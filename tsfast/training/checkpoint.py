@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from .files import FilePath, atomic_write
-from .tables.options import LITERAL
+from .._files import FilePath, atomic_write
+from ..tables.options import LITERAL
 
 # Format 2 adds how the table was read, each series' own scaling, and future and static inputs.
 FORMAT_VERSION = 2

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._extras import require
+from ..tables.notes import quote_names
+from ..tables.series import TimeSeries, owners, ranges
 from .config import TrainConfig
-from .extras import require
-from .tables.notes import quote_names
-from .tables.series import TimeSeries, owners, ranges
 
 MAX_LABELS = 1000
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .._extras import require
 from .config import TrainConfig
-from .extras import require
 from .forecasting.scores import predictions
 from .networks import Network
 from .objective import Objective, count_valid

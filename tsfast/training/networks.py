@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .. import models
-from .tables.series import find_columns
+from ..tables.series import find_columns
 
 # name: (class in tsfast.models, the arguments that the name implies)
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..tables.notes import note, quote_names
+from ..tables.series import TimeSeries, find_columns, observed_ends, ranges, season_of, take_rows
 from .config import TrainConfig
 from .networks import model_parameters
 from .splits import TooShortError, has_test, part_sizes, split_rows, split_series
-from .tables.notes import note, quote_names
-from .tables.series import TimeSeries, find_columns, observed_ends, ranges, season_of, take_rows
 
 _SMALL_BATCH = 16
 

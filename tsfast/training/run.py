@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._files import FilePath, check_writable, remove_partial_files
+from ..tables import read_table
+from ..tables.series import TimeSeries, step_seconds
 from .checkpoint import load_checkpoint, save_checkpoint
 from .config import TrainConfig
 from .data import Inputs
-from .files import FilePath, check_writable, remove_partial_files
 from .forecasting.forecaster import Forecaster
 from .forecasting.scores import Scores
 from .loop import Epoch, Loop
@@ -22,8 +24,6 @@ from .networks import Network, model_arguments
 from .plan import Plan, make_plan
 from .ranks import Ranks, choose_device, join
 from .splits import PARTS
-from .tables import read_table
-from .tables.series import TimeSeries, step_seconds
 from .windows import Windows, cut_windows
 
 _MAY_CHANGE_ON_RESUME = ("epochs", "patience", "non_negative", "season")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..tables.series import TimeSeries
 from .config import TrainConfig
-from .tables.series import TimeSeries
 
 PARTS = ("training", "validation", "test")
 _CURE = "Add rows, or leave out --lookback, --horizon and --split to have them fitted"

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tables.series import ranges
 from .data import Data
 from .networks import Network
 from .splits import least_history
-from .tables.series import ranges
 
 
 class Batch(NamedTuple):

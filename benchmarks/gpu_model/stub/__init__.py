@@ -16,7 +16,7 @@ from unittest import mock
 
 import tsfast
 from tsfast import backends
-from tsfast.ops import plans
+from tsfast.ops.core import call_cache
 
 from ..cubin import Kernel
 from ..executor import Launch
@@ -129,6 +129,6 @@ def _cuda(processors: int) -> Any:
 @contextlib.contextmanager
 def serving(backend: str, processors: int = PROCESSORS) -> Iterator[None]:
     """Send tsfast's calls on CPU tensors to a GPU back end. Its launches compute nothing."""
-    plans.forget()  # They hold launches for another number of processors.
+    call_cache.clear()  # They hold launches for another number of processors.
     with {"triton": _triton, "cuda": _cuda}[backend](processors), tsfast.use_backend(backend):
         yield

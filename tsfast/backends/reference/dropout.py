@@ -1,13 +1,38 @@
-"""The counter-based generator that every fused back end uses for dropout.
+"""Dropout after an activation, and the counter-based generator that all its kernels use.
 
 A draw depends on the seed and the element's place alone, so backward regenerates the mask and
 all back ends agree on it. The arithmetic is unsigned 32-bit, held here in int64.
 """
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+# The kernels know each by its position.
+ACTIVATIONS = (None, "relu", "gelu")
+
 _LOW_32 = 0xFFFFFFFF
+
+
+def activate(x: Tensor, activation: str | None) -> Tensor:
+    if activation is None:
+        return x
+    return F.relu(x) if activation == "relu" else F.gelu(x)
+
+
+def dropout(
+    x: Tensor,
+    rate: float,
+    activation: str | None = None,
+    residual: Tensor | None = None,
+    seed: Tensor | None = None,
+) -> Tensor:
+    y = activate(x, activation)
+    if seed is not None:
+        y = y * dropout_factors(seed, (1, 1, 1, y.numel()), rate).view(y.shape).to(y.dtype)
+    elif rate > 0:
+        y = F.dropout(y, rate)
+    return y if residual is None else residual + y
 
 
 def _mix(h: Tensor) -> Tensor:

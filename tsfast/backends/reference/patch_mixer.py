@@ -1,37 +1,11 @@
 """The depthwise-pointwise mixing block on `[N, dim, W]`."""
 
-from typing import NamedTuple
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .batch_norm import BatchNormState
 from .precision import cast, widen
-
-
-class BatchNormState(NamedTuple):
-    """The tensors and settings of one `BatchNorm1d`.
-
-    Batch statistics are used when `training` is set or there are no running ones. In training,
-    the running statistics and the count, where given, are updated in place.
-    """
-
-    weight: Tensor | None = None
-    bias: Tensor | None = None
-    running_mean: Tensor | None = None
-    running_var: Tensor | None = None
-    num_batches_tracked: Tensor | None = None
-    training: bool = True
-    momentum: float | None = 0.1
-    eps: float = 1e-5
-
-    @property
-    def uses_batch(self) -> bool:
-        return self._uses_batch()
-
-    def _uses_batch(self) -> bool:
-        """For tsfast's own use: torch 2.10 cannot compile a named tuple's property."""
-        return self.training or self.running_mean is None
 
 
 def _frozen_norm(

@@ -9,7 +9,13 @@ from .precision import widen
 
 
 class RevINStats(NamedTuple):
-    """What `revin_norm` removed from each series, shaped `[B, 1, ..., C]`."""
+    """What `revin_norm` removed from each series, and `revin_denorm` puts back.
+
+    Attributes:
+        mean: `[B, 1, ..., C]`, the mean of the valid steps.
+        stdev: Of the same shape, `sqrt(biased variance + eps)`.
+        last: The last valid step, if `subtract_last` was set. Otherwise None.
+    """
 
     mean: Tensor
     stdev: Tensor
@@ -17,6 +23,7 @@ class RevINStats(NamedTuple):
 
     @property
     def center(self) -> Tensor:
+        """What was subtracted: `last` if there is one, or else `mean`."""
         return self.mean if self.last is None else self.last
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..files import FilePath
-from ..tables.series import Groups, TimeSeries
+from ..._files import FilePath
+from ...tables.series import Groups, TimeSeries
 from . import output
 from .plot import Panel, draw
 

@@ -9,15 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checkpoint import load_checkpoint
-from ..data import Data, Inputs, Scaler
-from ..files import FilePath
-from ..networks import Network
-from ..ranks import Ranks, choose_device
-from ..tables import read
-from ..tables.notes import note, quote_names
-from ..tables.options import LITERAL, Reading
-from ..tables.series import (
+from ..._files import FilePath
+from ...tables import read
+from ...tables.notes import note, quote_names
+from ...tables.options import LITERAL, Reading
+from ...tables.series import (
     Groups,
     MissingColumnError,
     TimeSeries,
@@ -27,6 +23,10 @@ from ..tables.series import (
     take_rows,
     times_after,
 )
+from ..checkpoint import load_checkpoint
+from ..data import Data, Inputs, Scaler
+from ..networks import Network
+from ..ranks import Ranks, choose_device
 from ..windows import Windows, cut_windows
 from .forecast import Forecast
 from .origins import find_origins
@@ -231,7 +231,7 @@ class Forecaster:
 
 def _with_date_parts(series: TimeSeries) -> TimeSeries:
     """A model of format 1 may have taken them for variables."""
-    from ..tables.times.parts import field_of
+    from ...tables.times.parts import field_of
 
     clock = series.times.tz_localize(None).as_unit("us").asi8
     fields = {name: field_of(clock, name) for name in (series.reading or {})["parts"]}

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...tables.notes import counted, note, quote_names
+from ...tables.series import TimeSeries, observed_ends, ranges
 from ..data import Inputs
 from ..networks import Network
-from ..tables.notes import counted, note, quote_names
-from ..tables.series import TimeSeries, observed_ends, ranges
 
 _THIN = 0.25  # of a lookback
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._extras import require
+from ..._files import FilePath, atomic_write, check_writable
 from ..checkpoint import check_not_checkpoint
-from ..extras import require
-from ..files import FilePath, atomic_write, check_writable
 
 STANDARD_OUTPUT = "-"
 _FORMATS = {

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._extras import require
+from ..._files import FilePath, atomic_write
 from ..checkpoint import check_not_checkpoint
-from ..extras import require
-from ..files import FilePath, atomic_write
 
 _MAX_PANELS = 12
 # A column name is text: dollar signs in it are not TeX.

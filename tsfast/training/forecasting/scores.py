@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...tables.notes import counted
+from ...tables.series import TimeSeries, owners
 from ..networks import Network
 from ..ranks import Ranks
-from ..tables.notes import counted
-from ..tables.series import TimeSeries, owners
 from ..windows import Batch, Windows
 
 _PRINTED_COLUMNS = 12

@@ -1,0 +1,337 @@
+// Batch norm of a tensor seen as [outer, channels, inner], walked in that order.
+#include "cpu/common/activation.h"
+#include "cpu/common/staging.h"
+
+namespace tsfast::TSFAST_ISA {
+namespace {
+
+// A run is a stretch of elements with one set of constants. Long rows are runs of one channel,
+// whose constants fill a vector. Short ones would waste lanes, so there a run holds all channels,
+// and each of its elements has a slot for its own constants.
+struct Layout {
+  int64_t total, channels, inner = 1, slots, piece;
+  bool by_row;
+
+  Layout(In x, int64_t dim) : total(elements(x)), channels(x.size[dim]) {
+    constexpr int64_t kLongRow = 32, kShortRun = 128, kPiece = 4096;
+    for (int64_t later = dim + 1; later < Tensor::kMaxDims; ++later) inner *= x.size[later];
+    by_row = inner >= kLongRow;
+    slots = by_row ? channels : channels * inner * (channels * inner < kShortRun ? kLine : 1);
+    const int64_t unit = !by_row ? slots : inner < kPiece ? inner : 1;
+    piece = unit * larger(1, kPiece / unit);
+  }
+
+  int64_t pieces() const { return divide_up(total, piece); }
+  double per_channel() const { return total / channels; }
+
+  // Calls body(slot, channel).
+  template <typename Body>
+  void for_each_slot(Body body) const {
+    for (int64_t slot = 0; slot < slots;) {
+      for (int64_t c = 0; c < channels; ++c) {
+        for (int64_t i = by_row ? 1 : inner; i > 0; --i) body(slot++, c);
+      }
+    }
+  }
+};
+
+struct Piece {
+  int64_t begin, count;
+
+  Piece(const Layout& layout, int64_t index)
+      : begin(index * layout.piece), count(smaller(layout.piece, layout.total - begin)) {}
+};
+
+// Calls body(start in the piece, length, channel). Runs are short enough to be summed in float32.
+template <typename Body>
+TSFAST_INLINE void for_each_row_run(const Layout& layout, Piece piece, Body body) {
+  constexpr int64_t kLongest = 512;
+  int64_t column = piece.begin % layout.inner, c = piece.begin / layout.inner % layout.channels;
+  for (int64_t start = 0; start < piece.count;) {
+    const int64_t length = smaller(kLongest, smaller(layout.inner - column, piece.count - start));
+    body(start, length, c);
+    start += length;
+    column += length;
+    if (column < layout.inner) continue;
+    column = 0;
+    if (++c == layout.channels) c = 0;
+  }
+}
+
+// kCount constants for each channel.
+template <int kCount>
+class Constants {
+ public:
+  // fill(channel, constants) sets them.
+  template <typename Fill>
+  Constants(const Layout& layout, Fill fill) : layout_(layout), values_(kCount * layout.slots) {
+    Buffer<float> by_channel(kCount * layout.channels);
+    for (int64_t c = 0; c < layout.channels; ++c) fill(c, by_channel + c * kCount);
+    layout.for_each_slot([&](int64_t slot, int64_t c) {
+      for (int k = 0; k < kCount; ++k) of(k)[slot] = by_channel[c * kCount + k];
+    });
+  }
+
+  float* of(int k) const { return values_ + k * layout_.slots; }
+
+  // Calls body(place, constants) for each vector of the piece.
+  template <typename Body>
+  TSFAST_INLINE void walk(Piece piece, Body body) const {
+    Vec held[kCount];
+    if (layout_.by_row) {
+      return for_each_row_run(
+          layout_, piece, [&](int64_t start, int64_t n, int64_t c) TSFAST_LAMBDA {
+            TSFAST_UNROLL for (int k = 0; k < kCount; ++k) held[k] = splat(of(k)[c]);
+            for_each_vector(n, [&](auto at) TSFAST_LAMBDA { body(at + start, held); });
+          });
+    }
+    for (int64_t start = 0; start < piece.count; start += layout_.slots) {
+      for_each_vector(smaller(layout_.slots, piece.count - start), [&](auto at) TSFAST_LAMBDA {
+        TSFAST_UNROLL for (int k = 0; k < kCount; ++k) held[k] = at.get(of(k));
+        body(at + start, held);
+      });
+    }
+  }
+
+ private:
+  const Layout& layout_;
+  Buffer<float> values_;
+};
+
+// Each channel's mean as a float, its biased variance, and what that float lacks of the mean.
+struct Statistics {
+  float *mean, *variance, *residue;
+
+  explicit Statistics(In stats)
+      : mean(stats.as()), variance(mean + stats.size[1]), residue(variance + stats.size[1]) {}
+
+  double inverse_stdev(int64_t c, double eps) const {
+    return 1 / __builtin_sqrt(variance[c] + eps);
+  }
+};
+
+class Normalizer {
+ public:
+  Normalizer(const Layout& layout, Statistics stats, In weight, In bias, double eps)
+      : constants_(layout, [&](int64_t c, float* constants) {
+          const double scale = stats.inverse_stdev(c, eps) * (weight ? weight.as()[c] : 1);
+          constants[0] = stats.mean[c];
+          constants[1] = scale;
+          constants[2] = (bias ? bias.as()[c] : 0) - stats.residue[c] * scale;
+        }) {}
+
+  void apply(Piece piece, const float* x, float* y) const {
+    constants_.walk(piece, [=](auto at, const Vec* k)
+                               TSFAST_LAMBDA { at.set(y, (at.get(x) - k[0]) * k[1] + k[2]); });
+  }
+
+ private:
+  Constants<3> constants_;
+};
+
+// For each channel, the sums of g and of g * (x - center). Without a g, it is x - center too.
+class ChannelSums {
+ public:
+  ChannelSums(const Layout& layout, const float* centers)
+      : layout_(layout),
+        pitch_(round_up(layout.slots, kLanes)),
+        split_(summing_split(layout.pieces(), layout.piece, 2 * pitch_)),
+        centers_(layout, [=](int64_t c, float* constants) { constants[0] = centers[c]; }),
+        rows_(split_, layout.by_row ? 2 * pitch_ : 0),
+        slots_(split_, layout.by_row ? 0 : 2 * pitch_),
+        totals_(2 * layout.channels, kZeroed) {}
+
+  // new_source() gives each thread a function from a piece and its x to its g.
+  template <typename NewSource>
+  void compute(In x, NewSource new_source) {
+    parallel(split_, [&](const Share& share) {
+      RowStage xs(x, layout_.piece);
+      auto source = new_source();
+      RecentSums recent(slots_, layout_.by_row ? 0 : 2 * pitch_);
+      share.for_each([&](int64_t index, int64_t chunk) {
+        const Piece piece(layout_, index);
+        const float* values = xs.input(piece.begin, piece.count);
+        add(piece, values, source(piece, values), chunk, recent);
+      });
+    });
+    layout_.by_row ? gather(rows_.total()) : gather(slots_.total());
+  }
+
+  double plain(int64_t c) const { return totals_[2 * c]; }
+  double weighted(int64_t c) const { return totals_[2 * c + 1]; }
+
+ private:
+  void add(Piece piece, const float* x, const float* g, int64_t chunk, RecentSums& recent) const {
+    const auto add_terms = [=](auto at, Vec center, Vec& plain, Vec& weighted) TSFAST_LAMBDA {
+      const Vec deviation = only_where(at.inside(), at.get(x) - center);
+      const Vec factor = g ? at.get(g) : deviation;
+      plain += factor;
+      weighted += factor * deviation;
+    };
+    const float* centers = centers_.of(0);
+    if (layout_.by_row) {
+      double* sums = rows_.of(chunk);
+      return for_each_row_run(layout_, piece,
+                              [&](int64_t start, int64_t n, int64_t c) TSFAST_LAMBDA {
+                                Vec plain{}, weighted{};
+                                for_each_vector(n, [&](auto at) TSFAST_LAMBDA {
+                                  add_terms(at + start, splat(centers[c]), plain, weighted);
+                                });
+                                sums[c] += sum(plain);
+                                sums[pitch_ + c] += sum(weighted);
+                              });
+    }
+    // Whole runs are summed a few at a time, in registers. The last may be short.
+    constexpr int64_t kMostRuns = 8;
+    const int64_t slots = layout_.slots;
+    for (int64_t start = 0, runs; start < piece.count; start += runs * slots) {
+      runs = larger(1, smaller(kMostRuns, (piece.count - start) / slots));
+      float *plains = recent.for_item_of(chunk), *weighteds = plains + pitch_;
+      for_each_vector(smaller(slots, piece.count - start), [&](auto at) TSFAST_LAMBDA {
+        Vec plain{}, weighted{};
+        const Vec center = at.get(centers);
+        for (int64_t run = start; run < start + runs * slots; run += slots) {
+          prefetch(x, run + at.offset + runs * slots);
+          if (g) prefetch(g, run + at.offset + runs * slots);
+          add_terms(at + run, center, plain, weighted);
+        }
+        store(plains + at.offset, load(plains + at.offset) + plain);
+        store(weighteds + at.offset, load(weighteds + at.offset) + weighted);
+      });
+    }
+  }
+
+  template <typename T>
+  void gather(const T* sums) {
+    layout_.for_each_slot([&](int64_t slot, int64_t c) {
+      totals_[2 * c] += sums[slot];
+      totals_[2 * c + 1] += sums[pitch_ + slot];
+    });
+  }
+
+  const Layout& layout_;
+  int64_t pitch_;
+  Split split_;
+  Constants<1> centers_;
+  Partials<double> rows_;
+  Partials<float> slots_;
+  Buffer<double> totals_;
+};
+
+// One pass about 0 serves most inputs. Where a mean is so far from its center that the variance
+// would cancel, the pass repeats about the means that it found.
+void measure(const Layout& layout, In x, Statistics stats) {
+  constexpr int kMostPasses = 3, kStdevs = 2;
+  std::memset(stats.mean, 0, layout.channels * sizeof(float));
+  bool settled = false;
+  for (int pass = 0; pass < kMostPasses && !settled; ++pass) {
+    ChannelSums sums(layout, stats.mean);
+    sums.compute(x, [] { return [](Piece, const float*) -> const float* { return nullptr; }; });
+    settled = true;
+    const double share = 1 / layout.per_channel();
+    for (int64_t c = 0; c < layout.channels; ++c) {
+      const double offset = sums.plain(c) * share, mean = stats.mean[c] + offset;
+      const double variance = sums.weighted(c) * share - offset * offset;
+      if (offset * offset > kStdevs * kStdevs * variance) settled = false;
+      stats.mean[c] = mean;
+      stats.residue[c] = mean - stats.mean[c];
+      stats.variance[c] = variance < 0 ? 0 : variance;
+    }
+  }
+}
+
+// One thread's way to the gradient at the norm's output, before the activation.
+class GradientSource {
+ public:
+  GradientSource(const Layout& layout, const Normalizer& normalizer, In dy, int64_t kind)
+      : normalizer_(normalizer),
+        dys_(dy, layout.piece),
+        activation_(kind),
+        scratch_(activation_ ? layout.piece : 0) {}
+
+  const float* operator()(Piece piece, const float* x) {
+    const float* dy = dys_.input(piece.begin, piece.count);
+    if (!activation_) return dy;
+    normalizer_.apply(piece, x, scratch_);
+    activation_.backward(scratch_, dy, scratch_, nullptr, piece.count);
+    return scratch_;
+  }
+
+ private:
+  const Normalizer& normalizer_;
+  RowStage dys_;
+  Activation activation_;
+  Buffer<float> scratch_;
+};
+
+}  // namespace
+
+void batch_norm_forward(In x, In weight, In bias, In mean, In variance, int64_t dim, double eps,
+                        int64_t kind, Out y, Out saved) {
+  const MemoryOrder order(y);
+  const Layout layout(order(x), order.position(dim));
+  const Statistics stats(saved);
+  if (mean) {
+    const size_t bytes = layout.channels * sizeof(float);
+    std::memcpy(stats.mean, mean.data, bytes);
+    std::memcpy(stats.variance, variance.data, bytes);
+    std::memset(stats.residue, 0, bytes);
+  } else {
+    measure(layout, order(x), stats);
+  }
+  const Normalizer normalizer(layout, stats, weight, bias, eps);
+  prefer_huge_pages(y);
+  parallel(Split(layout.pieces(), layout.piece), [&](const Share& share) {
+    RowStage xs(order(x), layout.piece), ys(order(y), layout.piece);
+    Activation activation(kind);
+    share.for_each([&](int64_t index, int64_t) {
+      const Piece piece(layout, index);
+      float* out = ys.output(piece.begin);
+      normalizer.apply(piece, xs.input(piece.begin, piece.count), out);
+      if (activation) activation.forward(out, nullptr, out, piece.count);
+      ys.commit(piece.begin, piece.count);
+    });
+  });
+}
+
+void batch_norm_backward(In x, In weight, In bias, In saved, In dy, int64_t dim, double eps,
+                         int64_t kind, bool from_batch, Out dx, Out dweight, Out dbias) {
+  const MemoryOrder order(dx ? dx : x);
+  const Layout layout(order(x), order.position(dim));
+  const Statistics stats(saved);
+  const Normalizer normalizer(layout, stats, weight, bias, eps);
+  const auto new_source = [&] { return GradientSource(layout, normalizer, order(dy), kind); };
+  ChannelSums sums(layout, stats.mean);
+  sums.compute(order(x), new_source);
+
+  const double each = 1 / layout.per_channel();
+  const Constants<4> constants(layout, [&](int64_t c, float* k) {
+    const double inverse = stats.inverse_stdev(c, eps);
+    const double along = (sums.weighted(c) - stats.residue[c] * sums.plain(c)) * inverse;
+    dweight.as()[c] = along;
+    dbias.as()[c] = sums.plain(c);
+    const double slope = along * inverse * each;
+    k[0] = stats.mean[c];
+    k[1] = slope;
+    k[2] = sums.plain(c) * each - slope * stats.residue[c];
+    k[3] = inverse * (weight ? weight.as()[c] : 1);
+  });
+  if (!dx) return;
+  prefer_huge_pages(dx);
+  parallel(Split(layout.pieces(), layout.piece), [&](const Share& share) {
+    RowStage xs(order(x), layout.piece), dxs(order(dx), layout.piece);
+    GradientSource source = new_source();
+    share.for_each([&](int64_t index, int64_t) {
+      const Piece piece(layout, index);
+      const float *values = xs.input(piece.begin, piece.count), *g = source(piece, values);
+      float* out = dxs.output(piece.begin);
+      constants.walk(piece, [=](auto at, const Vec* k) TSFAST_LAMBDA {
+        const Vec direct = at.get(g);
+        at.set(out, k[3] * (from_batch ? direct - k[2] - (at.get(values) - k[0]) * k[1] : direct));
+      });
+      dxs.commit(piece.begin, piece.count);
+    });
+  });
+}
+
+}  // namespace tsfast::TSFAST_ISA

@@ -1,0 +1,66 @@
+#include "cpu/common/activation.h"
+
+#include "cpu/simd/gelu.h"
+
+namespace tsfast::TSFAST_ISA {
+namespace {
+
+// `values` times the factors of consecutive positions.
+template <int kCount>
+TSFAST_INLINE Vectors<kCount> dropped(const Vectors<kCount>& values, Dropout dropout,
+                                      int64_t first) {
+  const Bits positions = (Bits)lane_numbers() + static_cast<uint32_t>(first);
+  return dropout ? values * dropout.factors<kCount>(positions, kLanes) : values;
+}
+
+}  // namespace
+
+void Activation::forward(const float* x, const float* residual, float* y, int64_t count,
+                         int64_t position) {
+  const Dropout dropout = dropout_;
+  const Kind kind = kind_;
+  const bool direct = kind == kGelu && !dropout && !residual && x != y;
+  for (int64_t start = 0; start < count; start += kRun) {
+    const int64_t length = smaller(kRun, count - start);
+    const float* values = kind == kGelu ? values_ : x + start;
+    float* out = y + start;
+    if (kind == kGelu)
+      gelu(x + start, length, direct ? out : values_, {x, start + kRun}, {y, start + kRun});
+    if (direct) continue;
+    for_each_pack(0, length, [=](auto at) TSFAST_LAMBDA {
+      auto result = kind == kRelu ? at_least(at.get(values), 0) : at.get(values);
+      result = dropped(result, dropout, position + start + at.offset);
+      at.set(out, residual ? result + at.get(residual + start) : result);
+    });
+  }
+}
+
+void Activation::backward(const float* x, const float* dy, float* dx, float* y, int64_t count,
+                          int64_t position) {
+  const Dropout dropout = dropout_;
+  const Kind kind = kind_;
+  for (int64_t start = 0; start < count; start += kRun) {
+    const int64_t length = smaller(kRun, count - start);
+    const float *inputs = x ? x + start : nullptr, *slopes = slopes_;
+    const float* values = kind == kGelu ? values_ : inputs;
+    if (kind == kGelu)
+      gelu_and_slope(inputs, length, values_, slopes_, {dy, start}, {x, start + kRun});
+    for_each_pack<2>(0, length, [=](auto at) TSFAST_LAMBDA {
+      auto gradient = at.get(dy + start);
+      const auto ones = map([](Vec) TSFAST_LAMBDA { return splat(1); }, gradient);
+      const auto factors = dropped(ones, dropout, position + start + at.offset);
+      gradient = gradient * factors;
+      // The slope at an infinity is NaN in PyTorch, which tells a gradient scaler to skip the step.
+      if (kind == kGelu) gradient = gradient * (at.get(inputs) * 0.f + at.get(slopes));
+      if (kind == kRelu) {
+        gradient = map([](Vec v, Vec g) TSFAST_LAMBDA { return only_where(~(v <= 0), g); },
+                       at.get(inputs), gradient);
+      }
+      if (y)
+        at.set(y + start, (kind == kRelu ? at_least(at.get(values), 0) : at.get(values)) * factors);
+      at.set(dx + start, gradient);
+    });
+  }
+}
+
+}  // namespace tsfast::TSFAST_ISA

@@ -1,0 +1,62 @@
+// An activation followed by dropout, on dense arrays of any length.
+#pragma once
+
+#include "common/dropout.h"
+#include "common/primitives.h"
+#include "cpu/simd/pack.h"
+
+namespace tsfast::TSFAST_ISA {
+
+// The whole tensor is one stream of draws, indexed by the element's position.
+class Dropout {
+ public:
+  Dropout(In seed, double rate) : stream_(seed ? *seed.as<int64_t>() : 0, 0), rate_(rate) {}
+
+  explicit operator bool() const { return rate_.threshold > 0; }
+
+  // 0 or the scale. A product with it keeps a dropped NaN, as PyTorch does.
+  TSFAST_INLINE Vec factors(Bits positions) const {
+    return only_where((Ints)stream_.draw(positions) > rate_.threshold - 1, splat(rate_.scale));
+  }
+
+  // For positions that are `step` apart from one vector to the next.
+  template <int kCount = kPackVectors>
+  TSFAST_INLINE Vectors<kCount> factors(Bits first, uint32_t step) const {
+    Vectors<kCount> pack;
+    TSFAST_UNROLL for (int i = 0; i < kCount; ++i) pack.part[i] = factors(first + i * step);
+    return pack;
+  }
+
+ private:
+  DropoutStream stream_;
+  DropoutRate rate_;
+};
+
+// One for each thread. An output may be one of the inputs. `position` is that of the first element.
+class Activation {
+ public:
+  enum Kind { kIdentity, kRelu, kGelu };
+
+  explicit Activation(int64_t kind, In seed = {}, double rate = 0)
+      : kind_(static_cast<Kind>(kind)), dropout_(seed, rate) {}
+
+  // Whether it changes anything.
+  explicit operator bool() const { return kind_ != kIdentity || dropout_; }
+
+  // y = residual + dropout(activation(x)). `residual` may be null.
+  void forward(const float* x, const float* residual, float* y, int64_t count,
+               int64_t position = 0);
+
+  // Also repeats forward into `y`. If that is null, the identity needs no `x`.
+  void backward(const float* x, const float* dy, float* dx, float* y, int64_t count,
+                int64_t position = 0);
+
+ private:
+  static constexpr int64_t kRun = 512;
+
+  Kind kind_;
+  Dropout dropout_;
+  alignas(64) float values_[kRun], slopes_[kRun];  // Of the GELU.
+};
+
+}  // namespace tsfast::TSFAST_ISA

@@ -1,0 +1,148 @@
+#include "cpu/common/lanes.h"
+
+#include "cpu/simd/quad.h"
+
+namespace tsfast::TSFAST_ISA {
+namespace {
+
+// 3 x 4 sums, 3 factors and an operand fill AVX2's 16 registers.
+constexpr int kMostRows = 3, kMostColumns = 4;
+
+template <int kRows, int kColumns>
+__attribute__((noinline)) void multiply_strip(Grid left, Grid right, int64_t blocks, int64_t depth,
+                                              Grid out, bool add) {
+  for (; blocks > 0; --blocks, left = left.from(kRows), out = out.from(kRows)) {
+    Vec sums[kRows][kColumns] = {};
+    for (int64_t k = 0; k < depth; ++k) {
+      TSFAST_UNROLL for (int j = 0; j < kColumns; ++j) {
+        const Vec operand = right.at(k, j);
+        TSFAST_UNROLL for (int i = 0; i < kRows; ++i) sums[i][j] += left.at(i, k) * operand;
+      }
+    }
+    TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+      TSFAST_UNROLL for (int j = 0; j < kColumns; ++j) {
+        out.at(i, j) = add ? out.at(i, j) + sums[i][j] : sums[i][j];
+      }
+    }
+  }
+}
+
+// Moves four consecutive floats of each lane's array to or from four vectors, `step` apart.
+template <bool kReading>
+TSFAST_INLINE void exchange_quads(float* const* lanes, int64_t offset, Vec* vectors, int64_t step) {
+#if TSFAST_NATIVE_AVX2  // Both halves of the vectors at once.
+  Vec v[4];
+  TSFAST_UNROLL for (int k = 0; k < 4; ++k) {
+    v[k] =
+        kReading ? _mm256_loadu2_m128(lanes[k + 4] + offset, lanes[k] + offset) : vectors[k * step];
+  }
+  const Vec low01 = _mm256_unpacklo_ps(v[0], v[1]), high01 = _mm256_unpackhi_ps(v[0], v[1]);
+  const Vec low23 = _mm256_unpacklo_ps(v[2], v[3]), high23 = _mm256_unpackhi_ps(v[2], v[3]);
+  v[0] = _mm256_shuffle_ps(low01, low23, 0x44);
+  v[1] = _mm256_shuffle_ps(low01, low23, 0xEE);
+  v[2] = _mm256_shuffle_ps(high01, high23, 0x44);
+  v[3] = _mm256_shuffle_ps(high01, high23, 0xEE);
+  TSFAST_UNROLL for (int k = 0; k < 4; ++k) {
+    if (kReading) vectors[k * step] = v[k];
+    if (!kReading) _mm256_storeu2_m128(lanes[k + 4] + offset, lanes[k] + offset, v[k]);
+  }
+#else
+  TSFAST_UNROLL for (int lane = 0; lane < kLanes; lane += 4) {
+    const auto in_array = [=](int k) { return lanes[lane + k] + offset; };
+    const auto in_vector = [=](int k) {
+      return reinterpret_cast<float*>(vectors + k * step) + lane;
+    };
+    kReading ? transpose_quads(in_array, in_vector) : transpose_quads(in_vector, in_array);
+  }
+#endif
+}
+
+// Each lane's matrix has dense rows, `pitch` apart.
+template <bool kReading>
+void exchange(float* const* starts, int64_t pitch, int64_t rows, int64_t columns, Grid grid) {
+  float* lanes[kLanes];  // A copy that the stores cannot change stays in registers.
+  TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) lanes[lane] = starts[lane];
+  for (int64_t i = 0; i < rows; ++i) {
+    if (columns >= 4) {
+      cover_with<4>(columns, [&](int64_t j) TSFAST_LAMBDA {
+        exchange_quads<kReading>(lanes, i * pitch + j, &grid.at(i, j), grid.column_step);
+      });
+      continue;
+    }
+    for (int64_t j = 0; j < columns; ++j) {
+      for (int lane = 0; lane < kLanes; ++lane) {
+        if (kReading) grid.at(i, j)[lane] = starts[lane][i * pitch + j];
+        if (!kReading) starts[lane][i * pitch + j] = grid.at(i, j)[lane];
+      }
+    }
+  }
+}
+
+}  // namespace
+
+void multiply_lanes(Grid left, Grid right, int64_t rows, int64_t depth, int64_t columns, Grid out,
+                    bool add) {
+  // Two blocks of 2 rows keep the multipliers busier than one of 3 and one of 1.
+  const int64_t pairs = rows == 1 ? 0 : (kMostRows - rows % kMostRows) % kMostRows;
+  const int64_t tall = rows - 2 * pairs;
+  for (int64_t j = 0; j < columns; j += kMostColumns) {
+    const Grid part = right.transposed().from(j).transposed();
+    const Grid sums = out.transposed().from(j).transposed();
+    with_constant<kMostColumns>(columns - j, [&](auto width) {
+      if (rows == 1) return multiply_strip<1, width.value>(left, part, 1, depth, sums, add);
+      multiply_strip<kMostRows, width.value>(left, part, tall / kMostRows, depth, sums, add);
+      multiply_strip<2, width.value>(left.from(tall), part, pairs, depth, sums.from(tall), add);
+    });
+  }
+}
+
+template <bool kReading>
+void Lanes::move(int64_t group, int64_t first_row, int64_t rows, Grid grid) const {
+  const auto &size = tensor_.size, &stride = tensor_.stride;
+  Region region{tensor_, 0, rows, stride[2], size[3], stride[3]};
+  if (size[3] == 1 || (stride[3] != 1 && stride[2] == 1)) {
+    region.rows = size[3], region.row_stride = stride[3];
+    region.columns = rows, region.column_stride = stride[2];
+    grid = grid.transposed();
+  }
+  const int count = smaller(kLanes, size[0] * size[1] - group * kLanes);
+  int64_t offsets[kLanes], outer = group * kLanes / size[1], inner = group * kLanes % size[1];
+  for (int lane = 0; lane < count; ++lane) {
+    offsets[lane] = outer * stride[0] + inner * stride[1] + first_row * stride[2];
+    if (++inner == size[1]) inner = 0, ++outer;
+  }
+
+  float* lanes[kLanes];
+  if (count == kLanes && holds_floats(tensor_) && region.column_stride == 1) {
+    for (int lane = 0; lane < kLanes; ++lane) lanes[lane] = tensor_.as() + offsets[lane];
+    return exchange<kReading>(lanes, region.row_stride, region.rows, region.columns, grid);
+  }
+  const int64_t each = rows * size[3];
+  for (int lane = 0; lane < kLanes; ++lane) lanes[lane] = dense_ + lane * each;
+  if (!kReading) exchange<false>(lanes, region.columns, region.rows, region.columns, grid);
+  for (int lane = 0; lane < count; ++lane) {
+    region.offset = offsets[lane];
+    kReading ? fetch(region, lanes[lane], region.columns)
+             : put(region, lanes[lane], region.columns);
+  }
+  if (!kReading) return;
+  std::memset(dense_ + count * each, 0, (kLanes - count) * each * sizeof(float));
+  exchange<true>(lanes, region.columns, region.rows, region.columns, grid);
+}
+
+void Lanes::prefetch(int64_t group) const {
+  const int64_t each = tensor_.size[2] * tensor_.size[3];
+  if (!holds_floats(tensor_) || tensor_.stride[1] != each || each > 512) return;
+  const int64_t first = group * kLanes * each;
+  for (int64_t i = 0; i < kLanes * each; i += kLine) TSFAST_ISA::prefetch(tensor_.as(), first + i);
+}
+
+void Lanes::read(int64_t group, int64_t first_row, int64_t rows, Grid to) const {
+  move<true>(group, first_row, rows, to);
+}
+
+void Lanes::write(int64_t group, int64_t first_row, int64_t rows, Grid from) const {
+  move<false>(group, first_row, rows, from);
+}
+
+}  // namespace tsfast::TSFAST_ISA

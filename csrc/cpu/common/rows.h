@@ -1,0 +1,51 @@
+// A tensor's last dimension as rows, a tile that fits the first-level cache at a time.
+#pragma once
+
+#include "cpu/common/staging.h"
+
+namespace tsfast::TSFAST_ISA {
+
+struct RowTiles {
+  int64_t total, width, pitch, rows;
+
+  RowTiles(In tensor, int64_t width, int64_t rows)
+      : total(elements(tensor) / width), width(width), pitch(round_up(width, kLanes)), rows(rows) {}
+  RowTiles(In tensor, int64_t width)
+      : RowTiles(tensor, width, larger(1, smaller(64, 2048 / width))) {}
+
+  int64_t count() const { return divide_up(total, rows); }
+  int64_t cost() const { return rows * pitch; }
+  RowStage stage(In tensor) const { return RowStage(tensor, rows, width, width); }
+
+  // Calls body(first row, rows, chunk) for each of a thread's tiles.
+  template <typename Body>
+  TSFAST_INLINE void for_each(const Share& share, Body body) const {
+    share.for_each([&](int64_t tile, int64_t chunk) {
+      body(tile * rows, smaller(rows, total - tile * rows), chunk);
+    });
+  }
+};
+
+// The sum of term(row), in short runs: added one by one, like terms would all round the same way.
+template <typename Term>
+TSFAST_INLINE Vec column_sum(int64_t rows, Term term) {
+  constexpr int64_t kRun = 12;
+  Vec total{};
+  for (int64_t first = 0; first < rows; first += kRun) {
+    Vec run{};
+    for (int64_t row = first; row < smaller(first + kRun, rows); ++row) run += term(row);
+    total += run;
+  }
+  return total;
+}
+
+// The sum of term(place) over a row.
+template <typename Term>
+TSFAST_INLINE float row_sum(int64_t width, Term term) {
+  Vec total{};
+  for_each_vector(width,
+                  [&](auto at) TSFAST_LAMBDA { total += only_where(at.inside(), term(at)); });
+  return sum(total);
+}
+
+}  // namespace tsfast::TSFAST_ISA

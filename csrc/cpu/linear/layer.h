@@ -1,0 +1,82 @@
+// A narrow linear layer's products, over a few rows at a time.
+#pragma once
+
+#include "cpu/common/rows.h"
+#include "cpu/simd/matmul.h"
+
+namespace tsfast::TSFAST_ISA {
+
+// The rows that one product adds up for a gradient. More like terms would drift.
+constexpr int64_t kMostTerms = 8 * kBlockRows;
+
+// Narrow layers take more rows at a time, to spread the cost of starting a product.
+inline RowTiles tiles_of(In x, In weight) {
+  const int64_t widest = larger(weight.size[0], weight.size[1]);
+  return {x, weight.size[1], kMostTerms * larger(1, smaller(4, 48 / widest))};
+}
+
+// A tile's rows of a tensor, or their whereabouts if it is transposed.
+inline Upcoming memory_of(In tensor, int64_t first, int64_t rows, int64_t width) {
+  if (!tensor || !holds_floats(tensor)) return {};
+  return {tensor.as(), first * width, rows * width};
+}
+
+// A layer's parameters, padded. Rows of its outputs and their gradients lie `out_pitch` apart, and
+// rows of its inputs' gradients `in_pitch` apart. Arrays end in a spare vector, which a product may
+// read where a pitch is not whole vectors.
+class Linear {
+ public:
+  Linear(In weight, In bias, int64_t in_unit, int64_t out_unit, bool for_backward)
+      : inputs(weight.size[1]),
+        outputs(weight.size[0]),
+        in_pitch(round_up(inputs, in_unit)),
+        out_pitch(round_up(outputs, out_unit)),
+        by_input_((inputs + 1) * out_pitch + kLanes, kZeroed),
+        by_output_(for_backward ? outputs * in_pitch + kLanes : 0, kZeroed) {
+    transpose(weight.as(), inputs, by_input_, out_pitch, outputs, inputs);
+    if (bias) std::memcpy(bias_row(by_input_), bias.data, outputs * sizeof(float));
+    if (for_backward) copy_rows(weight.as(), inputs, by_output_, in_pitch, outputs, inputs);
+  }
+
+  void forward(Rows x, int64_t rows, float* y, Upcoming upcoming) const {
+    multiply({x.data, x.pitch, 1}, {by_input_, out_pitch}, rows, inputs, out_pitch,
+             {bias_row(by_input_), 0}, y, out_pitch, upcoming);
+  }
+
+  void backward(const float* dy, int64_t rows, float* dx, Upcoming upcoming = {}) const {
+    multiply({dy, out_pitch, 1}, {by_output_, in_pitch}, rows, outputs, in_pitch, {}, dx, in_pitch,
+             upcoming);
+  }
+
+  // The parameters' gradients are summed as [inputs + 1, out_pitch], the bias's last.
+  int64_t gradient_size() const { return round_up((inputs + 1) * out_pitch, kLanes) + kLanes; }
+
+  void add_gradients(Rows x, const float* dy, int64_t rows, float* sums,
+                     Upcoming upcoming = {}) const {
+    for (int64_t row = 0; row < rows; row += kMostTerms, upcoming = {}) {
+      multiply({x.data + row * x.pitch, 1, x.pitch}, {dy + row * out_pitch, out_pitch}, inputs,
+               smaller(kMostTerms, rows - row), out_pitch, {sums, out_pitch}, sums, out_pitch,
+               upcoming);
+    }
+    for_each_vector(out_pitch, [&](auto at) TSFAST_LAMBDA {
+      const Vec total = column_sum(rows, [&](int64_t row) { return at.get(dy + row * out_pitch); });
+      at.set(bias_row(sums), at.get(bias_row(sums)) + total);
+    });
+  }
+
+  void write_gradients(const float* sums, Out dweight, Out dbias) const {
+    transpose(sums, out_pitch, dweight.as(), inputs, inputs, outputs);
+    std::memcpy(dbias.data, sums + inputs * out_pitch, outputs * sizeof(float));
+  }
+
+  int64_t row_cost() const { return inputs + outputs + inputs * outputs / 8; }
+
+  const int64_t inputs, outputs, in_pitch, out_pitch;
+
+ private:
+  float* bias_row(float* table) const { return table + inputs * out_pitch; }
+
+  Buffer<float> by_input_, by_output_;
+};
+
+}  // namespace tsfast::TSFAST_ISA

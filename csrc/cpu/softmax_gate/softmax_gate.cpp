@@ -1,0 +1,116 @@
+// x * softmax(logits) over short rows. Backward recomputes the softmax.
+#include "cpu/common/rows.h"
+#include "cpu/simd/exponential.h"
+
+namespace tsfast::TSFAST_ISA {
+namespace {
+
+TSFAST_INLINE float highest_of(const float* row, int64_t width) {
+  const auto higher = [](auto a, auto b) TSFAST_LAMBDA { return a > b ? a : b; };
+  Vec best = splat(row[0]);
+  for_each_vector(
+      width, [&](auto at) TSFAST_LAMBDA { best = at.inside() ? higher(best, at.get(row)) : best; });
+  Quad four = {best[0], best[1], best[2], best[3]};
+  TSFAST_UNROLL for (int i = 4; i < kLanes; i += 4) {
+    four = higher(four, Quad{best[i], best[i + 1], best[i + 2], best[i + 3]});
+  }
+  four = higher(four, Quad{four[2], four[3], four[2], four[3]});
+  return higher(four[0], four[1]);
+}
+
+class Softmax {
+ public:
+  Softmax(const RowTiles& tiles, In logits)
+      : tiles_(tiles),
+        logits_(tiles.stage(logits)),
+        powers_(tiles.rows * tiles.pitch),
+        scales_(tiles.rows) {}
+
+  void compute(int64_t first, int64_t rows) {
+    const int64_t width = tiles_.width, pitch = tiles_.pitch;
+    const float* logits = logits_.input(first, rows);
+    float* powers = powers_;
+    for (int64_t row = 0; row < rows; ++row, logits += width) {
+      const float highest = highest_of(logits, width);
+      for_each_vector(width, [=](auto at) TSFAST_LAMBDA {
+        const Vec exponent = to_base_two(at.get(logits) - highest);
+        store(powers + row * pitch + at.offset, only_where(at.inside(), exponent));
+      });
+    }
+    for (int64_t j = 0; j < rows * pitch; j += kLanes) {
+      store(powers + j, power_of_two(load(powers + j)));
+    }
+    for (int64_t row = 0; row < rows; ++row, powers += pitch) {
+      scales_[row] = 1 / row_sum(width, [=](auto at) { return load(powers + at.offset); });
+    }
+  }
+
+  // A function from a place in the row to its weights.
+  TSFAST_INLINE auto of(int64_t row) const {
+    const float *powers = powers_ + row * tiles_.pitch, scale = scales_[row];
+    return [=](auto at) TSFAST_LAMBDA { return load(powers + at.offset) * scale; };
+  }
+
+ private:
+  const RowTiles& tiles_;
+  RowStage logits_;
+  Buffer<float> powers_, scales_;
+};
+
+}  // namespace
+
+void softmax_gate_forward(In x, In logits, int64_t width, Out y) {
+  const RowTiles tiles(x, width);
+  prefer_huge_pages(y);
+  parallel(Split(tiles.count(), tiles.cost()), [&](const Share& share) {
+    RowStage xs = tiles.stage(x), ys = tiles.stage(y);
+    Softmax softmax(tiles, logits);
+    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t) {
+      softmax.compute(first, rows);
+      const float* values = xs.input(first, rows);
+      float* out = ys.output(first);
+      for (int64_t row = 0; row < rows; ++row, values += width, out += width) {
+        const auto weights = softmax.of(row);
+        for_each_vector(width,
+                        [=](auto at) TSFAST_LAMBDA { at.set(out, at.get(values) * weights(at)); });
+      }
+      ys.commit(first, rows);
+    });
+  });
+}
+
+void softmax_gate_backward(In x, In logits, In dy, int64_t width, Out dx, Out dlogits) {
+  const RowTiles tiles(x, width);
+  prefer_huge_pages(dx);
+  prefer_huge_pages(dlogits);
+  parallel(Split(tiles.count(), tiles.cost()), [&](const Share& share) {
+    RowStage xs = tiles.stage(x), dys = tiles.stage(dy);
+    RowStage dxs = tiles.stage(dx), dlogit_rows = tiles.stage(dlogits);
+    const Buffer<float> scratch(tiles.pitch);
+    float* dweights = scratch;
+    Softmax softmax(tiles, logits);
+    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t) {
+      softmax.compute(first, rows);
+      const float *values = xs.input(first, rows), *gradients = dys.input(first, rows);
+      float *to_x = dxs.output(first), *to_logits = dlogit_rows.output(first);
+      for (int64_t row = 0, start = 0; row < rows; ++row, start += width) {
+        const auto weights = softmax.of(row);
+        // Stored, and so rounded once for both uses: where a weight is 1, the two must cancel.
+        const float mean = row_sum(width, [=](auto at) {
+          const Vec dweight = at.get(gradients + start) * at.get(values + start);
+          store(dweights + at.offset, dweight);
+          return dweight * weights(at);
+        });
+        for_each_vector(width, [=](auto at) TSFAST_LAMBDA {
+          const Vec weight = weights(at), dlogit = (load(dweights + at.offset) - mean) * weight;
+          at.set(to_x + start, at.get(gradients + start) * weight);
+          at.set(to_logits + start, dlogit);
+        });
+      }
+      dxs.commit(first, rows);
+      dlogit_rows.commit(first, rows);
+    });
+  });
+}
+
+}  // namespace tsfast::TSFAST_ISA

@@ -1,0 +1,166 @@
+// Loads and stores of four elements at a time, as one instruction where they are adjacent and
+// aligned. The dtype is a branch that all threads take alike, which keeps each kernel to one copy.
+#pragma once
+
+#include <cuda_bf16.h>
+#include <cuda_fp16.h>
+
+#include "cuda/common/launch.cuh"
+
+namespace tsfast::gpu {
+
+template <typename T>
+struct alignas(4 * sizeof(T)) Four {
+  T item[4];
+  TSFAST_DEVICE T& operator[](int i) { return item[i]; }
+  TSFAST_DEVICE T operator[](int i) const { return item[i]; }
+};
+
+using Quad = Four<float>;
+using Flags = Four<uint8_t>;
+
+template <typename T = float, typename Item>
+TSFAST_DEVICE Four<T> each(Item item) {
+  return {{T(item(0)), T(item(1)), T(item(2)), T(item(3))}};
+}
+
+TSFAST_DEVICE float sum(const Quad& v) { return (v[0] + v[1]) + (v[2] + v[3]); }
+
+// How many of the four places from `first` on lie before `end`.
+TSFAST_DEVICE int quad_count(int64_t first, int64_t end) { return most(least(end - first, 4), 0); }
+
+template <typename T>
+TSFAST_DEVICE bool is_vector(const T* first, int64_t step, int count) {
+  return count == 4 && step == 1 && reinterpret_cast<uintptr_t>(first) % sizeof(Four<T>) == 0;
+}
+
+// Items past `count` are 0, and their memory is not touched.
+template <typename T>
+TSFAST_DEVICE Four<T> read(const T* first, int64_t step, int count) {
+  if (is_vector(first, step, count)) return *reinterpret_cast<const Four<T>*>(first);
+  return each<T>([&](int i) { return i < count ? first[i * step] : T(0); });
+}
+
+// __stwb is the ordinary store to global memory. nvcc would split an assignment into four.
+TSFAST_DEVICE void write_vector(float* first, const Quad& v) {
+  __stwb(reinterpret_cast<float4*>(first), float4{v[0], v[1], v[2], v[3]});
+}
+TSFAST_DEVICE void write_vector(uint16_t* first, const Four<uint16_t>& v) {
+  __stwb(reinterpret_cast<ushort4*>(first), ushort4{v[0], v[1], v[2], v[3]});
+}
+TSFAST_DEVICE void write_vector(uint8_t* first, const Flags& v) {
+  __stwb(reinterpret_cast<uchar4*>(first), uchar4{v[0], v[1], v[2], v[3]});
+}
+
+template <typename T>
+TSFAST_DEVICE void write(T* first, int64_t step, int count, const Four<T>& values) {
+  if (is_vector(first, step, count)) return write_vector(first, values);
+#pragma unroll
+  for (int i = 0; i < 4; ++i) {
+    if (i < count) first[i * step] = values[i];
+  }
+}
+
+TSFAST_DEVICE float widen(uint16_t bits, DType dtype) {
+  return dtype == DType::kFloat16 ? __half2float(__ushort_as_half(bits))
+                                  : __uint_as_float(static_cast<unsigned>(bits) << 16);
+}
+
+TSFAST_DEVICE uint16_t narrow(float value, DType dtype) {
+  return dtype == DType::kFloat16 ? __half_as_ushort(__float2half_rn(value))
+                                  : __bfloat16_as_ushort(__float2bfloat16_rn(value));
+}
+
+// What `load` would give after a `store`.
+TSFAST_DEVICE Quad rounded(const Quad& values, DType dtype) {
+  if (dtype == DType::kFloat32) return values;
+  return each([&](int i) { return widen(narrow(values[i], dtype), dtype); });
+}
+
+TSFAST_DEVICE float load_one(In tensor, int64_t offset) {
+  if (tensor.dtype == DType::kFloat32) return tensor.as()[offset];
+  return widen(tensor.as<uint16_t>()[offset], tensor.dtype);
+}
+
+TSFAST_DEVICE Quad load(In tensor, int64_t offset, int64_t step, int count) {
+  if (tensor.dtype == DType::kFloat32) return read(tensor.as() + offset, step, count);
+  const Four<uint16_t> bits = read(tensor.as<uint16_t>() + offset, step, count);
+  return each([&](int i) { return widen(bits[i], tensor.dtype); });
+}
+
+TSFAST_DEVICE void store(Out tensor, int64_t offset, int64_t step, int count, const Quad& values) {
+  if (tensor.dtype == DType::kFloat32) return write(tensor.as() + offset, step, count, values);
+  const auto bits = each<uint16_t>([&](int i) { return narrow(values[i], tensor.dtype); });
+  write(tensor.as<uint16_t>() + offset, step, count, bits);
+}
+
+TSFAST_DEVICE float value_or(const float* optional, int64_t index, float otherwise) {
+  return optional ? optional[index] : otherwise;
+}
+
+TSFAST_DEVICE int64_t offset_of(In tensor, int64_t outer, int64_t middle, int64_t inner) {
+  return outer * tensor.stride[0] + middle * tensor.stride[1] + inner * tensor.stride[2];
+}
+
+// Up to four elements along the last dimension of a three-dimensional tensor.
+struct Place {
+  int64_t outer, middle, inner;
+  int count;  // 0 for a place outside the tensor.
+  int spacing = 1;
+
+  TSFAST_DEVICE int64_t offset(In tensor) const { return offset_of(tensor, outer, middle, inner); }
+  TSFAST_DEVICE int64_t step(In tensor) const { return spacing * tensor.stride[2]; }
+};
+
+TSFAST_DEVICE Quad load(In tensor, const Place& at) {
+  return load(tensor, at.offset(tensor), at.step(tensor), at.count);
+}
+
+TSFAST_DEVICE void store(Out tensor, const Place& at, const Quad& values) {
+  store(tensor, at.offset(tensor), at.step(tensor), at.count, values);
+}
+
+// Which elements exist and count. Without a mask, all that exist do.
+TSFAST_DEVICE Flags load_valid(In mask, const Place& at) {
+  if (!mask) return each<uint8_t>([&](int i) { return i < at.count; });
+  return read(mask.as<uint8_t>() + at.offset(mask), at.step(mask), at.count);
+}
+
+// Numbers the quads of an `[outer, middle, inner]` tensor. None crosses the end of a row.
+struct Quads {
+  int64_t middle, inner, per_row, count;
+
+  Quads(int64_t outer, int64_t middle, int64_t inner)
+      : middle(middle),
+        inner(inner),
+        per_row(ceil_div(inner, 4)),
+        count(outer * middle * per_row) {}
+  explicit Quads(In tensor) : Quads(tensor.size[0], tensor.size[1], tensor.size[2]) {}
+
+  // The blocks that it takes to give each quad a thread.
+  int64_t blocks() const { return ceil_div(count, kThreads); }
+
+  TSFAST_DEVICE Place operator[](int64_t index) const {
+    const int64_t row = index / per_row, first = index % per_row * 4;
+    return {row / middle, row % middle, first, index < count ? quad_count(first, inner) : 0};
+  }
+
+  TSFAST_DEVICE Place of_thread(int64_t block) const {
+    return (*this)[block * kThreads + thread_id()];
+  }
+
+  // This thread's quads, when `splits` blocks share them all.
+  template <typename Visit>
+  TSFAST_DEVICE void for_each(int64_t split, int64_t splits, Visit visit) const {
+    for (int64_t index = split * kThreads + thread_id(); index < count;
+         index += splits * kThreads) {
+      visit((*this)[index]);
+    }
+  }
+};
+
+inline int64_t numel(In tensor) {
+  return tensor.size[0] * tensor.size[1] * tensor.size[2] * tensor.size[3];
+}
+
+}  // namespace tsfast::gpu

@@ -1,1 +1,0 @@
-from tests.ops.conftest import backend, cpu  # noqa: F401

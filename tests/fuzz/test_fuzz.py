@@ -1,8 +1,0 @@
-from tests.harness.compare import check
-
-from .fuzzer import nth_case
-
-
-def test_the_first_cases(backend):
-    for number in range(backend.sweep(400, 16)):
-        check(nth_case(number), backend)

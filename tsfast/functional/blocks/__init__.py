@@ -1,1 +1,0 @@
-"""The building blocks of whole forecasters. `tsfast.functional` exports them."""

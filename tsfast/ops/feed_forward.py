@@ -1,0 +1,103 @@
+"""`linear2(dropout(activation(linear1(x))))`, over the last dimension."""
+
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+
+from ..backends.limits import MOST_GPU_FEATURES
+from ..backends.reference import feed_forward as reference
+from ..backends.reference.dropout import ACTIVATIONS
+from .core.arguments import (
+    STORAGE,
+    empty_layer_gradients,
+    empty_result,
+    expect,
+    expect_activation,
+    expect_dropout,
+    require,
+    sizes,
+)
+from .core.autograd import Differentiable, Tensors
+from .core.registry import primitive
+from .linear import output_shape, product_flops
+
+
+def _expect_widths(weight1: Tensor, weight2: Tensor, backend: str) -> None:
+    if backend == "triton":
+        widest = max(sizes("weight1", weight1, 2)[1], sizes("weight2", weight2, 2)[0])
+        require(
+            widest <= MOST_GPU_FEATURES,
+            f"Triton's kernel takes up to {MOST_GPU_FEATURES} inputs and outputs",
+        )
+
+
+def _forward_flops(x: Size, weight1: Size, bias1: Any, weight2: Size, *_: Any) -> int:
+    return product_flops(x, weight1) + product_flops(x, weight2)
+
+
+def _backward_flops(x: Size, weight1: Size, bias1: Any, weight2: Size, *args: Any) -> int:
+    need_dx = args[-2]
+    return (2 if need_dx else 1) * product_flops(x, weight1) + 2 * product_flops(x, weight2)
+
+
+@primitive(contract_only=["dtype"], flops=_forward_flops)
+def feed_forward_forward(
+    x: Tensor,
+    weight1: Tensor,
+    bias1: Tensor | None,
+    weight2: Tensor,
+    bias2: Tensor | None,
+    seed: Tensor | None,
+    rate: float,
+    activation: int,
+    dtype: torch.dtype,
+    backend: str,
+) -> Tensor:
+    """Outputs `y`."""
+    expect_dropout(x, seed, rate)
+    expect_activation(activation)
+    _expect_widths(weight1, weight2, backend)
+    return empty_result(x, output_shape(x, (weight1, bias1), (weight2, bias2)), dtype)
+
+
+@primitive(contract_only=["need_dx"], flops=_backward_flops)
+def feed_forward_backward(
+    x: Tensor,
+    weight1: Tensor,
+    bias1: Tensor | None,
+    weight2: Tensor,
+    seed: Tensor | None,
+    dy: Tensor,
+    rate: float,
+    activation: int,
+    need_dx: bool,
+    backend: str,
+) -> tuple[Tensor | None, Tensor, Tensor, Tensor, Tensor]:
+    """Outputs the gradients of forward's first five arguments."""
+    expect_dropout(x, seed, rate)
+    expect_activation(activation)
+    _expect_widths(weight1, weight2, backend)
+    expect(x, output_shape(x, (weight1, bias1), (weight2, None)), STORAGE, dy=dy)
+    _, dweight2, dbias2 = empty_layer_gradients(x, weight2, need_dx=False)
+    return *empty_layer_gradients(x, weight1, need_dx), dweight2, dbias2
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
+    ctx.rate, ctx.activation = inputs[6:8]
+    ctx.save_for_backward(*inputs[:6])
+
+
+def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
+    settings = ctx.rate, ctx.activation, ctx.needs_input_grad[0], ctx.backend
+    return feed_forward_backward(*saved[:4], saved[5], dy, *settings)
+
+
+def _unfused(ctx: Any, saved: Any) -> Tensors:
+    x, weight1, bias1, weight2, bias2, seed = saved
+    activation = ACTIVATIONS[ctx.activation]
+    layers = weight1, bias1, weight2, bias2
+    return (reference.feed_forward(x.float(), *layers, activation, ctx.rate, seed),)
+
+
+feed_forward = Differentiable(feed_forward_forward, _save, _backward, _unfused)
