@@ -18,6 +18,14 @@ if _extension := os.environ.get("TSFAST_TEST_EXTENSION"):
 
 pytest.register_assert_rewrite("tests.support")
 
+# tsfast may be imported only from here on.
+from tests.support.fixtures import backend, cpu, fused, has_no_kernel, widest  # noqa: E402, F401
+from tsfast.ops.core import call_cache  # noqa: E402
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = [item for item in items if not has_no_kernel(item)]
+
 
 @pytest.fixture(scope="session")
 def shared_file():
@@ -33,8 +41,11 @@ def shared_file():
 
 
 @pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
 def _clear_call_cache():
     """Some tests change which back ends exist, which cannot happen to a running program."""
-    from tsfast.ops.core import call_cache
-
     call_cache.clear()

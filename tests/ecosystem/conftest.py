@@ -1,5 +1,4 @@
 import pytest
-import torch
 
 import tsfast
 
@@ -7,8 +6,7 @@ from .subjects import counting_launches
 
 
 @pytest.fixture(autouse=True)
-def seeded_auto():
-    torch.manual_seed(0)
+def _auto():
     with tsfast.use_backend("auto"):
         yield
 

@@ -6,10 +6,11 @@ The usual bound would hide them on most inputs, because stock PyTorch has such e
 import pytest
 import torch
 
-from tests.support.cases import Embed, Norm
+from tests.support.cases.patch_embed import Embed
+from tests.support.cases.patch_mixer import Mixer
+from tests.support.cases.revin import Norm
+from tests.support.cases.selective import Moments
 from tests.support.compare import Trial
-from tests.support.loss_cases import Moments
-from tests.support.mixer_case import Mixer
 from tsfast import functional
 
 EPS = torch.finfo(torch.float32).eps

@@ -1,9 +1,10 @@
-"""Tokens that would all be 1 show the dropout mask. Each statistical bound is five sigma."""
+"""The kernels' masks, read off values that would all be 1. Each statistical bound is five sigma."""
 
 import math
 
 import pytest
 import torch
+from torch.testing import assert_close
 
 from tsfast import PatchEmbed, functional
 from tsfast.backends.reference.dropout import dropout_factors
@@ -83,3 +84,19 @@ def test_eval_drops_nothing_and_draws_nothing(backend):
     tokens = layer(x)
     assert torch.equal(torch.get_rng_state(), state)
     assert torch.equal(tokens, functional.patch_embed(x, layer.weight, layer.bias, stride=2))
+
+
+def test_dropout_keeps_its_share_with_no_pattern(cpu):
+    first, second = (functional.dropout(torch.ones(2**18), 0.3) for _ in range(2))
+    assert_close(first.unique(), torch.tensor([0, 1 / 0.7]))
+    sigmas = 5 / math.sqrt(len(first))
+    assert abs((first == 0).float().mean() - 0.3) < sigmas / 2
+    for other in (second, *[first.roll(lag) for lag in (1, 8, 128, 4096)]):
+        assert abs(torch.corrcoef(torch.stack((first, other)))[0, 1]) < sigmas
+
+
+def test_dropout_is_the_identity_outside_training(widest):
+    x, state = torch.randn(3, 4), torch.get_rng_state()
+    with widest.no_launch():
+        assert functional.dropout(x, 0.5, training=False) is x
+    assert torch.equal(torch.get_rng_state(), state)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import pickle
 
 import pytest
@@ -11,12 +12,14 @@ from torch.testing import assert_close
 
 import tsfast
 from tests.support import stock
-from tests.support.cases import Denorm, Norm, NormEmbed
+from tests.support.cases.patch_embed import NormEmbed
+from tests.support.cases.patch_mixer import Mixer
+from tests.support.cases.revin import Denorm, Norm
+from tests.support.cases.selective import Moments, Selective
 from tests.support.compare import check
 from tests.support.inputs import Source
-from tests.support.loss_cases import Moments, Selective
-from tests.support.mixer_case import Mixer
 from tsfast import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss, functional
+from tsfast.functional import BatchNormState
 
 
 @pytest.mark.parametrize(
@@ -211,3 +214,31 @@ def _sparse_memory(count, device, folder):
     memory = torch.from_file(str(path), shared=True, size=count, dtype=torch.bfloat16)
     path.unlink()
     return memory
+
+
+def test_a_nan_stays_within_its_windows(cpu):
+    x = torch.randn(2, 60, 3)
+    x[1, 30, 2] = math.nan
+    expected = torch.zeros_like(x, dtype=torch.bool)
+    expected[1, 28:33, 2] = True
+    assert torch.equal(functional.decompose(x, 5).trend.isnan(), expected)
+    y = functional.depthwise_conv1d(x.mT, torch.randn(3, 1, 5), padding=2)
+    assert torch.equal(y.mT.isnan(), expected)
+
+
+def test_offsets_past_32_bits_in_norms_and_convolutions(widest, tmp_path):
+    path, step = tmp_path / "sparse", 2**31 + 8
+    with path.open("wb") as file:
+        file.truncate(2 * (step + 64))
+    memory = torch.from_file(str(path), shared=True, size=step + 64, dtype=torch.bfloat16)
+    x, weight = (
+        memory.as_strided((2, 4, 8), (step, 8, 1)).copy_(torch.randn(2, 4, 8)),
+        torch.randn(4, 1, 3),
+    )
+    for call in (
+        lambda x: functional.batch_norm(x, BatchNormState()),
+        lambda x: functional.depthwise_conv1d(x, weight),
+        lambda x: functional.pointwise_conv1d(x, weight[..., :1], groups=4),
+        lambda x: functional.decompose(x, 3),
+    ):
+        assert_close(call(x), call(x.contiguous()), rtol=0, atol=0)

@@ -5,10 +5,10 @@ import dataclasses
 import pytest
 import torch
 
-from tests.support.cases import Embed
+from tests.support.cases.patch_embed import Embed
+from tests.support.cases.patch_mixer import Mixer
+from tests.support.cases.selective import Moments, Mse
 from tests.support.compare import check
-from tests.support.loss_cases import Moments, Mse
-from tests.support.mixer_case import Mixer
 
 EQUAL_GRADIENTS = Embed((1904, 6, 1), gradient_layout="scalar", width=2, has_position=True)
 HIGH_RESIDUALS = Moments((1250, 4, 8), values="level", target_dtype=torch.bfloat16, spare_steps=5)

@@ -27,7 +27,7 @@ def test_an_output_too_large_to_allocate(fused):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc and sets RLIMIT_AS")
 def test_scratch_memory_that_runs_out_on_the_cpu_threads():
-    command = sys.executable, "-m", "tests.ops.starved"
+    command = sys.executable, "-m", "tests.support.starved"
     root = Path(__file__).parents[2]
     result = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr

@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from tests.support.cases import Embed, NormEmbed
+from tests.support.cases.patch_embed import Embed, NormEmbed
 from tests.support.compare import check
 
 SHAPE = 2, 21, 3

@@ -2,8 +2,9 @@ import itertools
 
 import pytest
 
+from tests.support.cases.base import NORMS
+from tests.support.cases.patch_mixer import Mixer
 from tests.support.compare import check
-from tests.support.mixer_case import NORMS, Mixer
 
 SHAPE = 3, 6, 13
 BOTH = [("train", "train"), ("eval", "eval")]

@@ -22,8 +22,6 @@ def forward(shape, dtype, frozen):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=["fp32", "bf16"])
 def test_it_has_the_same_bits(cpu, dtype):
-    if cpu.replayed:
-        cpu.skip("only the kernels that every back end has are replayed")
     for shape in [(37, 5, 11), (3, 7, 77), (2, 3, 1100), (5, 1, 1)]:
         for frozen in (False, True):
             y, arguments = forward(shape, dtype, frozen)

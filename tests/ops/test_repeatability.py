@@ -9,11 +9,9 @@ import torch
 
 import tsfast
 from tests.support.backends import using_threads
-from tests.support.compare import Trial, same_bits
-from tests.support.typical import TYPICAL
+from tests.support.cases import LARGE, each_case
+from tests.support.compare import Trial, check, same_bits
 from tsfast import functional
-
-each_op = pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
 
 
 def results(case, backend, **changes):
@@ -24,25 +22,29 @@ def assert_identical(first, second):
     assert [name for name in first if not same_bits(first[name], second[name])] == []
 
 
-@each_op
+@each_case
 def test_two_runs(fused, case):
     shape = fused.sweep((70, 40, 21), (5, 9, 3))
-    first, second = (results(case, fused, shape=shape, threads=2) for _ in range(2))
+    first, second = (results(case.resized(shape), fused, threads=2) for _ in range(2))
     assert_identical(first, second)
 
 
-@each_op
+@each_case
 def test_any_number_of_threads(cpu, case):
-    alone = results(case, cpu, shape=(131, 40, 21))
+    case = case.resized((131, 40, 21))
+    alone = results(case, cpu)
     for threads in (2, 3, 5):
-        assert_identical(alone, results(case, cpu, shape=(131, 40, 21), threads=threads))
+        assert_identical(alone, results(case, cpu, threads=threads))
 
 
-@pytest.mark.parametrize("name", TYPICAL)
-def test_two_threads_on_a_shape_that_is_new(backend, name):
-    case = dataclasses.replace(TYPICAL[name], shape=backend.sweep((47, 43, 23), (3, 7, 2)))
-    if hasattr(case, "dropout"):  # The threads would share torch's generator.
-        case = dataclasses.replace(case, dropout=0.0)
+@each_case
+def test_two_threads_on_a_shape_that_is_new(backend, case):
+    case = case.resized(backend.sweep((47, 43, 23), (3, 7, 2)))
+    for rate in ("dropout", "rate"):  # The threads would share torch's generator.
+        if hasattr(case, rate):
+            case = dataclasses.replace(case, **{rate: 0.0})
+    if case.op == "dropout":  # Or it would have nothing to do.
+        case = dataclasses.replace(case, activation="gelu")
     together = threading.Barrier(2)
 
     def work(seed):
@@ -71,3 +73,12 @@ def test_a_forked_data_loader_worker(backend):
         options = {"num_workers": 1, "multiprocessing_context": "fork", "timeout": 120}
         loader = torch.utils.data.DataLoader(series, None, collate_fn=normalise, **options)
         torch.testing.assert_close(list(loader), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("case", LARGE, ids=lambda case: f"{case.op}{list(case.shape)}")
+def test_many_chunks_give_the_same_bits_on_any_number_of_threads(cpu, case):
+    check(case, cpu)
+    alone, shared = (
+        Trial(dataclasses.replace(case, threads=threads), cpu).run() for threads in (1, 3)
+    )
+    assert all(same_bits(alone[name], shared[name]) for name in alone)

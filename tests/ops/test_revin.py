@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from tests.support.cases import Denorm, Norm
+from tests.support.cases.revin import Denorm, Norm
 from tests.support.compare import check
 from tests.support.inputs import MASKS
 from tsfast.backends.cpu import extension

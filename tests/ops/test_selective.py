@@ -3,9 +3,9 @@ import itertools
 import pytest
 import torch
 
+from tests.support.cases.selective import Moments, Mse, Selective
 from tests.support.compare import check
 from tests.support.inputs import MASKS
-from tests.support.loss_cases import Moments, Mse, Selective
 
 SHAPE = 4, 13, 3
 

@@ -13,16 +13,9 @@ import torch
 import tsfast
 from tsfast import _compat, backends
 from tsfast.backends import cpu
-from tsfast.ops.core import registry
 
 _ALL = "reference,cpu-baseline,cpu-avx2,cpu-avx512,triton,cuda"
 LABELS = (os.environ.get("TSFAST_TEST_BACKENDS") or _ALL).split(",")
-
-PRIMITIVES = {
-    name: primitive
-    for name, primitive in registry.PRIMITIVES.items()
-    if name.startswith(("revin", "patch", "running", "selective")) and name != "patch_mixer_output"
-}
 
 _GUARD_BYTES, _GUARD_VALUE = 256, 0xA5
 

@@ -10,10 +10,11 @@ import torch
 import tsfast
 
 from .backends import using_threads
-from .cases import Denorm, Embed, Norm, NormEmbed
+from .cases.patch_embed import Embed, NormEmbed
+from .cases.patch_mixer import Mixer
+from .cases.revin import Denorm, Norm
+from .cases.selective import Moments, Mse, Selective
 from .inputs import Source
-from .loss_cases import Moments, Mse, Selective
-from .mixer_case import Mixer
 
 CASES = (Norm, Denorm, Embed, NormEmbed, Mixer, Mse, Selective, Moments)
 NEIGHBOURS = 32

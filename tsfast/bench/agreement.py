@@ -9,7 +9,7 @@ import torch
 from .. import backends
 from ..nn import PatchEmbed, RevIN, SelectiveLoss
 from . import gpu
-from .cases import Case
+from .cases.base import Case
 from .values import compare
 from .workloads import Workload, build
 

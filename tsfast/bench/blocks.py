@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .. import functional
 from ..nn.patch_mixer import norm_state
-from .cases import Case
+from .cases.base import Case
 
 Forms = dict[str, nn.Module]
 

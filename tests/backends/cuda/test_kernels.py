@@ -8,12 +8,12 @@ import torch
 
 import tsfast
 from tests.support.backends import activate
-from tests.support.cases import Embed
+from tests.support.cases.patch_embed import Embed
+from tests.support.cases.patch_mixer import Mixer
 from tests.support.compare import check
 from tests.support.cuda_emulation import workloads
 from tests.support.cuda_emulation.build import SOURCES
 from tests.support.cuda_emulation.workloads import agrees_with_the_reference, run
-from tests.support.mixer_case import Mixer
 from tsfast.backends.reference.dropout import dropout_factors
 
 BARRIERS = [

@@ -9,8 +9,8 @@ import torch
 
 import tsfast
 from tests.support import backends
+from tests.support.cases.patch_mixer import Mixer
 from tests.support.compare import check
-from tests.support.mixer_case import Mixer
 from tests.support.triton import workloads
 from tests.support.triton.launches import (
     DEVICE,

@@ -104,8 +104,7 @@ def main():
     folder = ROOT / "build" / "cross" / arguments.build
     folder.mkdir(parents=True, exist_ok=True)
     environment = {"OMP_NUM_THREADS": "1"} | os.environ | builds[arguments.build](folder)
-    # The server knows only the kernels that every back end has.
-    paths = "tests/ops" + " tests/blocks" * ("TSFAST_TEST_EXTENSION" in environment)
+    paths = "tests/ops tests/functional tests/nn tests/models/test_golden.py"
     # A sanitizer writes to the real stderr as it ends the process, so pytest must not capture that.
     pytest = sys.executable, "-m", "pytest", "--capture=sys", "-o", f"testpaths={paths}"
     command = *pytest, "-k", "cpu", *arguments.pytest_arguments

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import torch
 
-from tests.support.backends import PRIMITIVES
+from tsfast.ops.core.registry import PRIMITIVES
 
 _DTYPES = torch.float32, torch.bfloat16, torch.float16, torch.bool, torch.int64
 _MAX_DIMS = 4

@@ -4,8 +4,8 @@ import dataclasses
 import math
 import random
 
+from tests.support.cases.patch_mixer import Mixer
 from tests.support.compare import CASES
-from tests.support.mixer_case import Mixer
 
 # A kernel divides its work only among chunks of some 16,000 elements.
 _WORTH_THREADS = 40_000

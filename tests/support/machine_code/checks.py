@@ -14,10 +14,9 @@ import tsfast
 from benchmarks.gpu_model import calibration, estimate, stub, targets
 from benchmarks.gpu_model.executor import ExecutionError, execute
 from benchmarks.gpu_model.simulation import simulating
-from tests.blocks.cases import TYPICAL as BLOCKS
 from tests.support import backends as harness
+from tests.support.cases import TYPICAL
 from tests.support.compare import check
-from tests.support.typical import TYPICAL
 from tsfast import backends
 from tsfast.bench.gpu import tf32
 from tsfast.bench.values import largest_error
@@ -77,7 +76,7 @@ def feed_forward(backend):
     watched = harness.Backend(backend, torch.device("cpu"))
     with simulating(backend, _PROCESSORS), harness._watching(watched):
         for seed in (0, 1):
-            check(dataclasses.replace(BLOCKS["feed_forward"], hidden=75, seed=seed), watched)
+            check(dataclasses.replace(TYPICAL["feed_forward"], hidden=75, seed=seed), watched)
 
 
 def graph(backend):
@@ -181,7 +180,7 @@ def changes(backend):
 
 def ops(backend):
     """Each op with its options on, within the bounds of tests/ops, then again as a repeat."""
-    cases = [*TYPICAL.values(), *[BLOCKS["feed_forward"]] * (backend == "triton")]
+    cases = [case for case in TYPICAL.values() if tsfast.backends.has_kernel(case.op, backend)]
     for dtype in (torch.float32, torch.bfloat16, torch.float16):
         for case in cases:
             watched = harness.Backend(backend, torch.device("cpu"))

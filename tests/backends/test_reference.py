@@ -1,6 +1,5 @@
 """The oracle itself, against code that shares nothing with it."""
 
-import dataclasses
 import random
 
 import pytest
@@ -9,9 +8,9 @@ from torch.testing import assert_close
 
 import tsfast
 from tests.support.backends import activate
+from tests.support.cases import TYPICAL
 from tests.support.compare import Trial
 from tests.support.inputs import Source
-from tests.support.typical import TYPICAL
 from tsfast import functional
 
 
@@ -30,7 +29,7 @@ def test_it_equals_stock_pytorch_in_float64(typical):
 def test_gradcheck(name):
     """float64 takes the reference, and the kernels' gradients are held against that."""
     case = TYPICAL[name]
-    case = dataclasses.replace(case, shape=(2, 5, 2))
+    case = case.resized((2, 5, 2))
     inputs = case.inputs(Source(0, "cpu"))
     floating = {k: v for k, v in inputs.items() if v is not None and v.is_floating_point()}
     inputs |= {name: tensor.double().nan_to_num() for name, tensor in floating.items()}

@@ -1,47 +1,50 @@
 """`torch.ops.tsfast.*`, called directly: they obey torch.library's rules and trust no caller."""
 
 import dataclasses
+import re
 from unittest import mock
 
 import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.blocks.test_contracts import NAMES as BLOCKS
-from tests.support.backends import PRIMITIVES
+from tests.support.cases import FREE_SIZES, TYPICAL
 from tests.support.compare import Trial
-from tests.support.typical import TYPICAL
 from tsfast import BackendError
 from tsfast.backends.reference import patch_embed as reference
 from tsfast.ops.core import call_cache
 from tsfast.ops.core.registry import Primitive
 
-each_primitive = pytest.mark.parametrize("name", PRIMITIVES)
-SOURCES = {
-    "revin_norm": TYPICAL["norm"],
-    "revin_denorm_detached": dataclasses.replace(TYPICAL["denorm"], gradients="first"),
-    "revin_denorm": TYPICAL["denorm"],
-    "patch_embed": dataclasses.replace(TYPICAL["norm_embed"], has_position=True),
-    "patch_mixer": dataclasses.replace(TYPICAL["mixer"], norms=("eval", "train")),
-    "running_stats": dataclasses.replace(TYPICAL["mixer"], norms=("eval", "train")),
-    "selective_moments": TYPICAL["moments"],
+# For each primitive, a case that calls it. The mixer's output has a file of its own.
+SOURCES = {kernel: case for case in TYPICAL.values() for kernel in case.kernels} | {
+    "dropout_forward": TYPICAL["gelu_dropout_add"],
+    "dropout_backward": TYPICAL["gelu_dropout_add"],
+    "revin_denorm_detached_backward": dataclasses.replace(TYPICAL["denorm"], gradients="first"),
     "selective_forward": TYPICAL["mse"],
     "selective_backward": TYPICAL["mse"],
-    "selective": TYPICAL["selective"],
 }
+for _prefix, _case in {
+    "patch_embed": dataclasses.replace(TYPICAL["norm_embed"], has_position=True),
+    "patch_mixer": dataclasses.replace(TYPICAL["mixer"], norms=("eval", "train")),
+    "selective_loss": TYPICAL["selective"],
+}.items():
+    SOURCES |= {f"{_prefix}_forward": _case, f"{_prefix}_backward": _case}
+SOURCES["running_stats_freeze"] = SOURCES["running_stats_update"] = SOURCES["patch_mixer_forward"]
+SOURCES["selective_flag"] = TYPICAL["selective"]
+
+each_primitive = pytest.mark.parametrize(("name", "case"), SOURCES.items(), ids=SOURCES)
 
 
-def genuine_call(name, backend, **changes):
+def genuine_call(name, case, backend):
     """The operator, and by name the arguments that the functional form gave it."""
     if name == "selective_flag":  # Only the layer calls it.
         seen, bad_start = (torch.tensor(flag, device=backend.device) for flag in (False, True))
         arguments = {"seen": seen, "bad_start": bad_start, "backend": backend.name}
         torch.ops.tsfast.selective_flag(*arguments.values())
         return torch.ops.tsfast.selective_flag.default, arguments
-    case = next(case for prefix, case in SOURCES.items() if name.startswith(prefix))
     call_cache.clear()
     with mock.patch.object(Primitive, "plan", autospec=True, side_effect=Primitive.plan) as spy:
-        Trial(dataclasses.replace(case, **changes), backend).run()
+        Trial(case, backend).run()
     values = next(call.args[1] for call in spy.call_args_list if call.args[0].name == name)
     values = [value.detach() if torch.is_tensor(value) else value for value in values]
     operator = getattr(torch.ops.tsfast, name).default
@@ -51,14 +54,17 @@ def genuine_call(name, backend, **changes):
 
 def test_every_registered_op_is_covered():
     registered = [name for name in torch._C._dispatch_get_all_op_names() if "tsfast::" in name]
-    covered = *PRIMITIVES, *BLOCKS, "patch_mixer_output"  # The last has a file of its own.
+    covered = *SOURCES, "patch_mixer_output"
     assert sorted(registered) == sorted(f"tsfast::{name}" for name in covered)
 
 
 @each_primitive
-def test_opcheck(fused, name):
-    operator, arguments = genuine_call(name, fused, layout="transposed", shape=(2, 5, 3))
-    constants = "estimate", "frozen1", "frozen2", *["target"] * (name == "selective_loss_forward")
+def test_opcheck(fused, name, case):
+    case = dataclasses.replace(case.resized((2, 5, 3)), layout="transposed")
+    operator, arguments = genuine_call(name, case, fused)
+    constants = ["estimate", "frozen1", "frozen2", "mean", "variance"]
+    if name == "selective_loss_forward":
+        constants.append("target")
     for key, value in arguments.items():
         if torch.is_tensor(value) and value.is_floating_point():
             learns = name.endswith("forward") and key not in constants
@@ -70,54 +76,47 @@ def test_opcheck(fused, name):
     assert set(results.values()) == {"SUCCESS"}
 
 
-def spoiled(tensor):
+def spoiled(tensor, takes_any_rank, is_alone):
     yield "dtype", tensor.to(torch.int16)
     yield "float64", tensor.double()
-    yield "rank", tensor[None]
-    yield "device", tensor.to("meta")
+    yield "rank", tensor[None, None] if takes_any_rank else tensor[None]
+    if not is_alone:  # Or it would make a meta call.
+        yield "device", tensor.to("meta")
     for dim in range(tensor.dim()):
         yield f"empty along {dim}", tensor.narrow(dim, 0, 0)
 
 
 @each_primitive
-def test_a_malformed_tensor_never_reaches_a_kernel(fused, name):
-    operator, arguments = genuine_call(name, fused)
-    for key, value in arguments.items():
-        for fault, wrong in spoiled(value) if torch.is_tensor(value) else ():
+def test_a_malformed_tensor_never_reaches_a_kernel(fused, name, case):
+    operator, arguments = genuine_call(name, case, fused)
+    tensors = {key: value for key, value in arguments.items() if torch.is_tensor(value)}
+    for key, value in tensors.items():
+        takes_any_rank = (key, "rank") in FREE_SIZES.get(name, ())
+        for fault, wrong in spoiled(value, takes_any_rank, len(tensors) == 1):
             with fused.no_launch(), pytest.raises((TypeError, ValueError)):
                 operator(*(arguments | {key: wrong}).values())
                 pytest.fail(f"{key} was accepted with a wrong {fault}")
 
 
-# The sizes that no other argument has to agree with.
-FREE_SIZES = {
-    "revin_denorm_forward": [("y", 1)],
-    "patch_embed_forward": [("weight", 1)],
-    "patch_embed_backward": [("weight", 1), ("dtokens", 2)],
-    "patch_mixer_forward": [("x", 0), ("x", 2), ("depthwise_weight", 2)],
-    "patch_mixer_backward": [("depthwise_weight", 2)],
-    "selective_loss_forward": [("uncertain", 0)],
-    "selective_loss_backward": [("error", dim) for dim in range(3)],
-    "selective_moments": [("moments", 1)],
-}
-
-
 @each_primitive
-def test_a_tensor_that_is_too_small_never_reaches_a_kernel(fused, name):
-    operator, arguments = genuine_call(name, fused)
+def test_a_tensor_that_is_too_small_never_reaches_a_kernel(fused, name, case):
+    operator, arguments = genuine_call(name, case, fused)
     for key, value in arguments.items():
         for dim, size in enumerate(value.shape if torch.is_tensor(value) else ()):
             if (key, dim) in FREE_SIZES.get(name, ()):
                 continue
             smaller = value.narrow(dim, 0, size - 1).contiguous()
-            with fused.no_launch(), pytest.raises(ValueError, match=r"must have"):
+            with (
+                fused.no_launch(),
+                pytest.raises(ValueError, match=r"must (have|be x's last size|divide)"),
+            ):
                 operator(*(arguments | {key: smaller}).values())
                 pytest.fail(f"{key} was accepted, one short along {dim}")
 
 
 @each_primitive
-def test_a_tensor_with_one_element_behind_it_is_refused_or_read_by_its_strides(fused, name):
-    operator, arguments = genuine_call(name, fused, shape=(2, 5, 3))
+def test_a_tensor_with_one_element_behind_it_is_refused_or_read_by_its_strides(fused, name, case):
+    operator, arguments = genuine_call(name, case.resized((2, 5, 3)), fused)
     for key, value in arguments.items():
         if not torch.is_tensor(value) or value.numel() == 1:
             continue
@@ -125,38 +124,59 @@ def test_a_tensor_with_one_element_behind_it_is_refused_or_read_by_its_strides(f
         try:
             got = operator(*(arguments | {key: repeated}).values())
         except ValueError as error:
-            assert f"{key} must be contiguous" in str(error)
+            assert re.match(f"({key}|{key.rstrip('12')}) must be contiguous", str(error))
         else:
             want = operator(*(arguments | {key: repeated.contiguous()}).values())
             assert_close(got, want, equal_nan=True, rtol=1e-4, atol=1e-3, msg=f"{key}: {{}}".format)
 
 
+BAD_SETTINGS = [
+    ("patch_embed_forward", {"stride": 0}),
+    ("patch_embed_forward", {"patches": -1}),
+    ("patch_embed_forward", {"first": -(2**63)}),
+    ("patch_embed_forward", {"stride": 2**62}),
+    ("patch_embed_forward", {"rate": float("nan")}),
+    ("patch_embed_forward", {"dtype": torch.int8}),
+    ("patch_embed_forward", {"normalize": False}),
+    ("patch_embed_backward", {"stride": -2}),
+    ("patch_embed_backward", {"first": 2**31}),
+    ("patch_embed_backward", {"stdev": None}),
+    ("patch_embed_backward", {"center": None}),
+    ("revin_denorm_forward", {"dtype": torch.bool}),
+    ("selective_forward", {"anomaly_ratio": 2**32}),
+    ("selective_forward", {"anomaly_ratio": -1}),
+    ("selective_loss_forward", {"start": None}),
+    ("selective_loss_forward", {"num_steps": -(2**63)}),
+    ("selective_loss_backward", {"dtype": torch.bool}),
+    ("selective_backward", {"backend": "reference"}),
+    ("dropout_forward", {"rate": float("nan")}),
+    ("dropout_forward", {"seed": None}),
+    ("dropout_forward", {"activation": 3}),
+    ("dropout_backward", {"x": None}),
+    ("dropout_backward", {"dtype": torch.int8}),
+    ("dropout_forward", {"order": (0, 1, 1)}),
+    ("layer_norm_forward", {"width": 0}),
+    ("softmax_gate_backward", {"width": 8}),
+    ("batch_norm_forward", {"dim": 3}),
+    ("batch_norm_forward", {"variance": None}),
+    ("batch_norm_backward", {"dim": -1}),
+    ("depthwise_conv1d_forward", {"stride": 0}),
+    ("depthwise_conv1d_forward", {"stride": 2**62}),
+    ("depthwise_conv1d_forward", {"dilation": 50}),
+    ("depthwise_conv1d_backward", {"left": -1}),
+    ("decompose_forward", {"window": -1}),
+    ("decompose_backward", {"window": 2**62}),
+    ("attention_forward", {"dtype": torch.bool}),
+    ("linear_forward", {"backend": "reference"}),
+]
+
+
 @pytest.mark.parametrize(
-    ("name", "changes"),
-    [
-        ("patch_embed_forward", {"stride": 0}),
-        ("patch_embed_forward", {"patches": -1}),
-        ("patch_embed_forward", {"first": -(2**63)}),
-        ("patch_embed_forward", {"stride": 2**62}),
-        ("patch_embed_forward", {"rate": float("nan")}),
-        ("patch_embed_forward", {"dtype": torch.int8}),
-        ("patch_embed_forward", {"normalize": False}),
-        ("patch_embed_backward", {"stride": -2}),
-        ("patch_embed_backward", {"first": 2**31}),
-        ("patch_embed_backward", {"stdev": None}),
-        ("patch_embed_backward", {"center": None}),
-        ("revin_denorm_forward", {"dtype": torch.bool}),
-        ("selective_forward", {"anomaly_ratio": 2**32}),
-        ("selective_forward", {"anomaly_ratio": -1}),
-        ("selective_loss_forward", {"start": None}),
-        ("selective_loss_forward", {"num_steps": -(2**63)}),
-        ("selective_loss_backward", {"dtype": torch.bool}),
-        ("selective_backward", {"backend": "reference"}),
-    ],
-    ids=str,
+    ("name", "case", "changes"),
+    [pytest.param(name, SOURCES[name], bad, id=f"{name}-{bad}") for name, bad in BAD_SETTINGS],
 )
-def test_a_bad_setting_never_reaches_a_kernel(fused, name, changes):
-    operator, arguments = genuine_call(name, fused, shape=(1, 4, 1))
+def test_a_bad_setting_never_reaches_a_kernel(fused, name, case, changes):
+    operator, arguments = genuine_call(name, case.resized((2, 4, 3)), fused)
     with fused.no_launch(), pytest.raises((ValueError, RuntimeError)) as caught:
         operator(*(arguments | changes).values())
     assert not isinstance(caught.value, BackendError)

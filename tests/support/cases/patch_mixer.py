@@ -1,4 +1,4 @@
-"""The case for the mixer block, on `[N, dim, W]`."""
+"""The mixer block, on `[N, dim, W]`."""
 
 import dataclasses
 
@@ -6,10 +6,14 @@ import torch
 
 from tsfast import functional
 
-from . import stock
-from .cases import Case, draw_flag, draw_size, frozen
-
-NORMS = ("train", "eval", "untracked")
+from .. import stock
+from .base import (
+    NORMS,
+    Case,
+    draw_flag,
+    draw_size,
+    frozen,
+)
 
 
 @frozen
@@ -27,7 +31,7 @@ class Mixer(Case):
     limits = (6, 35, 70)
     resolution = 1e-15  # float64's GELU is 0 below -8.3, where 1 + erf has no digits left.
     constants = ("mean1", "var1", "mean2", "var2")
-    kernels = "patch_mixer_forward", "patch_mixer_backward"
+    op = "patch_mixer"
 
     @staticmethod
     def draw_options(random, shape):
@@ -94,3 +98,10 @@ class Mixer(Case):
         if value.dtype == torch.float64 or self.dtype == torch.float32:
             return value
         return value + (value.to(self.dtype).float() - value).nan_to_num(0).detach()
+
+
+TYPICAL = {"mixer": Mixer((2, 3, 11))}
+FREE_SIZES = {
+    "patch_mixer_forward": [("x", 0), ("x", 2), ("depthwise_weight", 2)],
+    "patch_mixer_backward": [("depthwise_weight", 2)],
+}

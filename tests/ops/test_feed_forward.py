@@ -11,13 +11,13 @@ from torch import nn
 from torch.testing import assert_close
 
 import tsfast
-from tests.ops.conftest import _forced
 from tests.support import backends
+from tests.support.cases import TYPICAL
+from tests.support.cases.feed_forward import FeedForward
 from tests.support.compare import Trial, check, same_bits
-from tests.support.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
+from tests.support.fixtures import forced
+from tests.support.inputs import VALUES
 from tsfast import functional
-
-from .cases import TYPICAL, FeedForward
 
 CASE = TYPICAL["feed_forward"]
 vary = dataclasses.replace
@@ -25,27 +25,11 @@ vary = dataclasses.replace
 
 @pytest.fixture(params=[label for label in backends.LABELS if label == "triton"])
 def triton(request):
-    yield from _forced(request.param)
+    yield from forced(request.param)
 
 
 def perceptron(features=16, hidden=128):
     return nn.Sequential(nn.Linear(features, hidden), nn.GELU(), nn.Linear(hidden, features))
-
-
-@pytest.mark.parametrize("gradients", ["all", "first", "rest", "none"])
-def test_only_some_gradients(triton, gradients):
-    check(vary(CASE, gradients=gradients), triton)
-
-
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
-def test_half_storage(triton, dtype):
-    check(vary(CASE, dtype=dtype, half_parameters=dtype == torch.float16), triton)
-
-
-def test_layouts(triton):
-    layouts = (*LAYOUTS, *ALIASED_LAYOUTS)
-    for i, layout in enumerate(layouts):
-        check(vary(CASE, shape=(2, 9, 7), layout=layout, gradient_layout=layouts[i - 1]), triton)
 
 
 @pytest.mark.parametrize("activation", ["gelu", "relu"])
@@ -64,8 +48,7 @@ def test_drawn_shapes_and_strides(triton):
     source = random.Random(0)
     for _ in range(12):
         case = FeedForward.draw(source)
-        shape = *case.shape[:2], min(case.shape[2], 32)
-        check(vary(case, shape=shape, out=min(case.out, 32)), triton)
+        check(case.within_limits_of(triton), triton)
 
 
 def test_many_tiles_at_the_widest_give_the_same_bits_twice(triton):

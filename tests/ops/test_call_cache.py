@@ -9,9 +9,10 @@ from torch.nn.utils import prune
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tsfast
-from tests.support.cases import Embed, Norm, NormEmbed
+from tests.support.cases import each_case
+from tests.support.cases.patch_embed import Embed, NormEmbed
+from tests.support.cases.revin import Norm
 from tests.support.compare import Trial, check, same_bits
-from tests.support.typical import TYPICAL
 from tsfast import backends, functional
 from tsfast.backends import signatures
 from tsfast.ops.core import call_cache
@@ -38,7 +39,7 @@ def x(cpu):
     return series
 
 
-@pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
+@each_case
 def test_a_repeat_is_short_and_gives_the_same_bits(cpu, case, choices):
     Trial(dataclasses.replace(case, seed=1), cpu).run()
     choices.reset_mock()
@@ -101,7 +102,7 @@ def test_a_storage_that_shrinks_before_backward(x, cpu):
         y.sum().backward()
 
 
-@pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
+@each_case
 def test_a_primitive_calls_no_kernel_twice(cpu, case):
     """Triton keeps one replay for each kernel of a plan."""
     launch, counts = Plan.launch, []

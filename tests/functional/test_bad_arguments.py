@@ -1,12 +1,14 @@
 """Each mistake gets an error that names it, the same on every back end, before any kernel runs."""
 
+import math
+
 import pytest
 import torch
 
+from tests.support.cases import each_case
 from tests.support.inputs import Source
-from tests.support.typical import TYPICAL
 from tsfast import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss, functional
-from tsfast.functional import masked_mse, selective_mse
+from tsfast.functional import BatchNormState, masked_mse, selective_mse
 
 z = torch.zeros
 
@@ -71,7 +73,7 @@ def test_common_mistakes(backend, subtests):
             mistake()
 
 
-@pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
+@each_case
 def test_each_tensor_is_checked(backend, case):
     inputs = case.inputs(Source(0, backend.device))
     for name, tensor in inputs.items():
@@ -98,3 +100,44 @@ def test_a_lazily_negated_view_is_read_with_its_sign(backend):
     x = backend.randn(2, 8, 3, dtype=torch.cfloat).conj().imag
     assert x.is_neg()
     assert torch.equal(functional.revin_norm(x)[0], functional.revin_norm(x.resolve_neg())[0])
+
+
+X = torch.randn(2, 6, 9)
+HEADS = torch.randn(2, 3, 5, 4)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: functional.dropout(X, 1.5), "between 0 and 1"),
+        (lambda: functional.dropout(X.long()), "floating point"),
+        (lambda: functional.dropout(X, activation="tanh"), "'gelu', 'relu' or None"),
+        (lambda: functional.dropout(X, residual=X[0]), r"residual has shape \[6, 9\]"),
+        (lambda: functional.batch_norm(X, BatchNormState(), 3), "dim=3"),
+        (lambda: functional.batch_norm(X, torch.nn.BatchNorm1d(6)), "BatchNormState"),
+        (lambda: functional.batch_norm(X, BatchNormState(torch.randn(9))), r"needs \[6\]"),
+        (lambda: functional.batch_norm(X[:1, :, 0], BatchNormState()), "more than 1 value"),
+        (lambda: functional.depthwise_conv1d(X, torch.randn(12, 1, 3)), r"needs \[6, 1, 3\]"),
+        (lambda: functional.depthwise_conv1d(X, torch.randn(6, 1, 10)), "more padding"),
+        (
+            lambda: functional.depthwise_conv1d(X, torch.randn(6, 1, 3), padding="same"),
+            "padding must",
+        ),
+        (lambda: functional.depthwise_conv1d(X, torch.randn(6, 1, 3), stride=0), "at least 1"),
+        (lambda: functional.pointwise_conv1d(X, torch.randn(8, 2, 1), groups=3), "must divide"),
+        (lambda: functional.decompose(X[0], 3), "batch, length, variables"),
+        (lambda: functional.decompose(X, 0), "at least 1"),
+        (lambda: functional.decompose_exponential(X, math.nan), "between 0 and 1"),
+        (lambda: functional.attention(HEADS, HEADS.mT, HEADS), "key has shape"),
+        (lambda: functional.attention(HEADS, HEADS.half(), HEADS), "one dtype"),
+        (lambda: functional.attention(HEADS, HEADS, HEADS, scale=X), r"float\(scale\)"),
+        (lambda: functional.linear(X, torch.randn(4, 9, device="meta")), "move one of them"),
+        (
+            lambda: functional.feed_forward(X, torch.randn(4, 9), None, torch.randn(9, 5), None),
+            "weight2",
+        ),
+    ],
+)
+def test_bad_arguments_get_a_clear_error(call, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        call()

@@ -6,8 +6,8 @@ import pytest
 
 import tsfast
 from tests.support.backends import activate, guarded_outputs
+from tests.support.cases import TYPICAL
 from tests.support.compare import check
-from tests.support.typical import TYPICAL
 from tsfast.backends import cpu
 
 

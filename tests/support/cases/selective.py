@@ -1,13 +1,13 @@
-"""The cases for the losses and the residuals' moments, on `[B, H, C]`."""
+"""The losses and the residuals' moments, on `[B, H, C]`."""
 
 import torch
 
 from tsfast import functional
 from tsfast.backends.reference import selective as reference
 
-from . import stock
-from .cases import Case, draw_flag, draw_mask, frozen
-from .inputs import DTYPES
+from .. import stock
+from ..inputs import DTYPES
+from .base import Case, draw_flag, draw_mask, frozen
 
 
 @frozen
@@ -15,6 +15,7 @@ class Mse(Case):
     mask: str | None = None
     target_dtype: torch.dtype | None = None
 
+    op = "masked_mse"
     kernels = "selective_forward", "selective_backward"
 
     @staticmethod
@@ -46,6 +47,8 @@ class Selective(Mse):
     has_table: bool = True
     spare_steps: int = 5
     target_learns: bool = False
+
+    op = "selective_mse"
 
     @property
     def constants(self):
@@ -100,7 +103,7 @@ class Moments(Mse):
     spare_steps: int = 3
 
     limits = (12, 40, 20)
-    kernels = ("selective_moments",)
+    op, kernels = "selective_mse", ("selective_moments",)
 
     @staticmethod
     def draw_options(random, shape):
@@ -132,3 +135,15 @@ class Moments(Mse):
         num_steps = x.shape[1] + self.spare_steps
         count, mean, squares = stock.residual_moments(residuals, valid, start, num_steps)
         return {"count": count.long(), "mean": mean, "squares": squares}
+
+
+TYPICAL = {
+    "mse": Mse((2, 19, 3), mask="random"),
+    "selective": Selective((2, 19, 3), mask="random"),
+    "moments": Moments((4, 9, 3), mask="random"),
+}
+FREE_SIZES = {
+    "selective_loss_forward": [("uncertain", 0)],
+    "selective_loss_backward": [("error", dim) for dim in range(3)],
+    "selective_moments": [("moments", 1)],
+}

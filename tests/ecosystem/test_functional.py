@@ -1,9 +1,5 @@
-"""The blocks under torch's own tools: second derivatives, compilers, exporters and autocast."""
+"""A model written with `tsfast.functional` under torch's compilers, exporters and transforms."""
 
-import dataclasses
-from unittest import mock
-
-import pytest
 import torch
 from torch._functorch import config as functorch_config
 from torch.testing import assert_close
@@ -11,76 +7,13 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 import tsfast
-from tests.support.compare import Trial
-from tsfast import backends, functional
+from tsfast import functional
 
-from .cases import TYPICAL
-
-each_case = pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)
 NORM = functional.BatchNormState()
 
 
-def leaves(trial):
-    return {name: trial.inputs[name].detach().requires_grad_() for name in trial.wanted}
-
-
-@each_case
-def test_second_derivatives(widest, case):
-    case = dataclasses.replace(case, layout="reversed", other_layout="reversed")
-    trial = Trial(case, widest)
-
-    def curvature(function, inputs, dtype):
-        learned = {
-            name: one.to(dtype).detach().requires_grad_() for name, one in leaves(trial).items()
-        }
-        y = function(**inputs | learned)["y"]
-        slopes = torch.autograd.grad(y.sin().sum(), list(learned.values()), create_graph=True)
-        return torch.autograd.grad(sum(s.square().sum() for s in slopes), list(learned.values()))
-
-    doubled = {name: one if one is None else one.double() for name, one in trial.inputs.items()}
-    expected = curvature(case.stock, doubled | case.given(trial.inputs, widest), torch.float64)
-    for got, want in zip(
-        curvature(case.tsfast, trial.inputs, torch.float32), expected, strict=True
-    ):
-        assert_close(got.double(), want, rtol=0, atol=1e-4 * want.abs().max().item())
-
-
-@each_case
-def test_a_repeated_call_follows_its_plan_to_the_same_results(widest, case):
-    first = Trial(case, widest).run()
-    with mock.patch.object(
-        backends, "worth_running", side_effect=AssertionError("it was checked again")
-    ):
-        assert_close(Trial(case, widest).run(), first, rtol=0, atol=0)
-
-
-@each_case
-def test_an_output_may_be_changed_in_place(widest, case):
-    trial = Trial(case, widest)
-    inputs = leaves(trial)
-    plain, changed = (case.tsfast(**trial.inputs | inputs)["y"] for _ in range(2))
-    assert_close(
-        torch.autograd.grad(changed.mul_(2).sum(), list(inputs.values())),
-        torch.autograd.grad((plain * 2).sum(), list(inputs.values())),
-    )
-
-
-@each_case
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=["fp32", "bf16"])
-def test_autocast_gives_the_references_dtypes(widest, case, dtype):
-    inputs = Trial(case, widest).inputs
-    first = next(iter(inputs))
-    inputs[first] = inputs[first].to(dtype)
-    with torch.autocast("cpu", torch.bfloat16):
-        got = case.tsfast(**inputs)
-        with tsfast.use_backend("reference"):
-            want = case.tsfast(**inputs)
-    for name, one in want.items():
-        assert one is None or got[name].dtype == one.dtype, name
-
-
 class Forecaster(torch.nn.Module):
-    """Every block, on `[B, 12, 4]`."""
+    """The ops that have no layer of their own, on `[B, 12, 4]`."""
 
     def __init__(self, rate=0.0):
         super().__init__()
@@ -102,7 +35,11 @@ class Forecaster(torch.nn.Module):
         return functional.feed_forward(tokens, up, None, down, None, dropout=self.rate)
 
 
-KERNELS = {kernel for case in TYPICAL.values() for kernel in case.kernels}
+OPS = (
+    *("attention", "batch_norm", "decompose", "depthwise_conv1d", "dropout", "feed_forward"),
+    *("layer_norm", "linear", "pointwise_conv1d", "softmax_gate"),
+)
+KERNELS = {f"{op}_{direction}" for op in OPS for direction in ("forward", "backward")}
 
 
 def outcome(model, x, call=None):

@@ -1,0 +1,21 @@
+"""A module for each op, which puts it through the tests that all ops share. Each has:
+
+TYPICAL      small cases by name, with the op's options on
+LARGE        optionally, cases that are divided among threads
+FREE_SIZES   optionally, for each primitive, the (argument, dimension) pairs whose size no other
+             argument has to agree with. The dimension "rank" says that any rank will do.
+"""
+
+import importlib
+import pkgutil
+
+import pytest
+
+TYPICAL, LARGE, FREE_SIZES = {}, [], {}
+for _found in pkgutil.iter_modules(__path__):
+    _module = importlib.import_module(f"{__name__}.{_found.name}")
+    TYPICAL |= getattr(_module, "TYPICAL", {})
+    LARGE += getattr(_module, "LARGE", [])
+    FREE_SIZES |= getattr(_module, "FREE_SIZES", {})
+
+each_case = pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)

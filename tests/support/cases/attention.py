@@ -1,0 +1,72 @@
+"""Attention with an earlier layer's scores."""
+
+import math
+
+from tsfast import functional
+
+from .base import Dropping, draw_flag, draw_rate, draw_size, frozen
+
+
+@frozen
+class Attention(Dropping):
+    """`shape` is `[batch, heads, queries, features]`."""
+
+    keys: int = 11
+    value_features: int = 5
+    has_previous: bool = True
+    need_scores: bool = True
+
+    op, limits = "attention", (4, 9, 30, 20)
+
+    @staticmethod
+    def draw_options(random, shape):
+        flags = {"has_previous": draw_flag(random), "need_scores": draw_flag(random)}
+        sizes = {"keys": draw_size(random, 30), "value_features": draw_size(random, 20)}
+        return flags | sizes | {"rate": draw_rate(random)}
+
+    @property
+    def reduction(self):
+        return max(*self.shape[2:], self.keys, self.value_features)
+
+    @property
+    def scores_shape(self):
+        return *self.shape[:3], self.keys
+
+    def resized(self, shape):
+        return super().resized((shape[0], 2, *shape[1:]))
+
+    def inputs(self, source):
+        def tokens(features, values="normal"):
+            shape = *self.shape[:2], self.keys, features
+            return source.activation(shape, self.dtype, self.other_layout, values)
+
+        previous = source.activation(self.scores_shape, self.dtype, self.layout)
+        return {
+            "query": self.series(source),
+            "key": tokens(self.shape[3]),
+            "value": tokens(self.value_features, self.values),
+            "previous": previous if self.has_previous else None,
+        }
+
+    def given(self, inputs, backend):
+        return {"factors": self.factors(self.scores_shape, backend)}
+
+    def tsfast(self, **inputs):
+        self.reseed()
+        out, scores = functional.attention(
+            **inputs, dropout=self.rate, need_scores=self.need_scores
+        )
+        return {"y": out, "scores": scores}
+
+    def stock(self, query, key, value, previous, factors):
+        scores = query @ key.mT / math.sqrt(self.shape[3])
+        scores = scores if previous is None else scores + previous
+        out = (scores.softmax(-1) * factors) @ value
+        return {"y": out, "scores": scores if self.need_scores else None}
+
+
+TYPICAL = {"attention": Attention((3, 7, 13, 4), rate=0.2)}
+LARGE = [Attention((17, 4, 42, 4), keys=42, value_features=4)]
+FREE_SIZES = {
+    "attention_forward": [("value", 3)],
+}
