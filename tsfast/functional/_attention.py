@@ -9,17 +9,9 @@ from .. import backends
 from ..backends.reference import attention as reference
 from ..ops import attention as ops
 from ..ops.core import call_cache
-from ._checks import (
-    check_dropout,
-    check_layout,
-    check_operand,
-    check_positive,
-)
+from ._checks import check_dropout, check_layout, check_operand, check_positive
 from ._dispatch import dispatch
-from ._operands import (
-    autocast_dtype,
-    dropout_seed,
-)
+from ._operands import autocast_dtype, dropout_seed
 
 
 def attention(

@@ -12,17 +12,9 @@ from ..ops import batch_norm as ops
 from ..ops.core import call_cache, recording
 from ..ops.core.arguments import MOST_DIMS
 from . import _running_stats
-from ._checks import (
-    check_activation,
-    check_eps,
-    check_floating,
-    check_operand,
-)
+from ._checks import check_activation, check_eps, check_floating, check_operand
 from ._dispatch import dispatch
-from ._operands import (
-    contiguous_float,
-    memory_order,
-)
+from ._operands import contiguous_float, memory_order
 
 NORM_TENSORS = 5
 """A `BatchNormState` starts with so many tensors. The call cache takes them as operands."""

@@ -8,10 +8,7 @@ from ..backends.reference import decompose as reference
 from ..backends.reference.decompose import Decomposition
 from ..ops import decompose as ops
 from ..ops.core import call_cache
-from ._checks import (
-    check_layout,
-    check_positive,
-)
+from ._checks import check_layout, check_positive
 from ._dispatch import dispatch
 
 

@@ -9,18 +9,10 @@ from ..backends.reference.batch_norm import BatchNormState
 from ..ops import depthwise_conv1d as ops
 from ..ops.core import call_cache
 from ._batch_norm import batch_norm, check_norm
-from ._checks import (
-    check_activation,
-    check_layout,
-    check_operand,
-    check_positive,
-)
+from ._checks import check_activation, check_layout, check_operand, check_positive
 from ._dispatch import dispatch
 from ._dropout import dropout
-from ._operands import (
-    autocast_dtype,
-    contiguous_float,
-)
+from ._operands import autocast_dtype, contiguous_float
 
 
 def depthwise_conv1d(

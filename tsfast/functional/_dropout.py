@@ -5,19 +5,9 @@ from torch import Tensor
 from ..backends.reference import dropout as reference
 from ..ops import dropout as ops
 from ..ops.core import call_cache
-from ._checks import (
-    check_activation,
-    check_dropout,
-    check_floating,
-    check_operand,
-)
+from ._checks import check_activation, check_dropout, check_floating, check_operand
 from ._dispatch import dispatch
-from ._operands import (
-    dropout_seed,
-    flatten_batch,
-    memory_order,
-    unflatten_batch,
-)
+from ._operands import dropout_seed, flatten_batch, memory_order, unflatten_batch
 
 
 def dropout(

@@ -4,11 +4,7 @@ from torch import Tensor
 
 from ..ops import feed_forward as ops
 from ..ops.core import call_cache
-from ._checks import (
-    check_activation,
-    check_dropout,
-    check_rows,
-)
+from ._checks import check_activation, check_dropout, check_rows
 from ._dispatch import dispatch
 from ._dropout import dropout as _drop
 from ._linear import check_layer, linear

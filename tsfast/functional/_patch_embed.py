@@ -11,19 +11,9 @@ from ..backends.reference.revin import RevINStats, revin_norm
 from ..ops import patch_embed as ops
 from ..ops.core import call_cache
 from ..ops.core.autograd import Tensors
-from ._checks import (
-    check_dropout,
-    check_layout,
-    check_operand,
-    check_positive,
-    full_mask,
-)
+from ._checks import check_dropout, check_layout, check_operand, check_positive, full_mask
 from ._dispatch import dispatch
-from ._operands import (
-    autocast_dtype,
-    contiguous_float,
-    dropout_seed,
-)
+from ._operands import autocast_dtype, contiguous_float, dropout_seed
 from ._revin import check_norm
 
 Padding = str | tuple[int, int]

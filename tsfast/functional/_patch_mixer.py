@@ -12,15 +12,9 @@ from ..ops import patch_mixer as ops
 from ..ops.core import call_cache, recording
 from . import _running_stats
 from ._batch_norm import NORM_TENSORS, check_norm, check_state
-from ._checks import (
-    check_layout,
-    check_operand,
-)
+from ._checks import check_layout, check_operand
 from ._dispatch import dispatch
-from ._operands import (
-    autocast_dtype,
-    contiguous_float,
-)
+from ._operands import autocast_dtype, contiguous_float
 
 
 def patch_mixer(

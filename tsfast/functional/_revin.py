@@ -12,18 +12,9 @@ from ..backends.reference.revin import RevINStats
 from ..ops import revin as ops
 from ..ops.core import call_cache
 from ..ops.core.autograd import Tensors
-from ._checks import (
-    check_device,
-    check_eps,
-    check_floating,
-    check_operand,
-    full_mask,
-)
+from ._checks import check_device, check_eps, check_floating, check_operand, full_mask
 from ._dispatch import dispatch
-from ._operands import (
-    autocast_dtype,
-    contiguous_float,
-)
+from ._operands import autocast_dtype, contiguous_float
 
 _Normalized = tuple[Tensor, Tensor, Tensor, Tensor | None]
 

@@ -95,8 +95,8 @@ def attention_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensors) -> None:
-    ctx.scale, ctx.rate = inputs[5:7]
-    ctx.save_for_backward(*inputs[:5])
+    *tensors, ctx.scale, ctx.rate, _need_scores, _dtype = inputs
+    ctx.save_for_backward(*tensors)
 
 
 def _backward(ctx: Any, saved: Any, dout: Tensor | None, dscores: Tensor | None) -> Tensors:
@@ -108,8 +108,9 @@ def _backward(ctx: Any, saved: Any, dout: Tensor | None, dscores: Tensor | None)
 
 
 def _unfused(ctx: Any, saved: Any) -> Tensors:
-    query, key, value = (tokens.float() for tokens in saved[:3])
-    return reference.attention(query, key, value, saved[3], ctx.scale, ctx.rate, saved[4])
+    query, key, value, previous, seed = saved
+    tokens = query.float(), key.float(), value.float()
+    return reference.attention(*tokens, previous, ctx.scale, ctx.rate, seed)
 
 
 attention = Differentiable(attention_forward, _save, _backward, _unfused)

@@ -89,15 +89,16 @@ def depthwise_conv1d_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
-    stride, dilation, left, ctx.activation, right = inputs[3:8]
+    x, weight, bias, stride, dilation, left, ctx.activation, right, _dtype = inputs
     ctx.geometry = stride, dilation, left, right
-    ctx.save_for_backward(*inputs[:3])
+    ctx.save_for_backward(x, weight, bias)
 
 
 def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
     require(ctx.activation == 0, "backward needs a forward pass without an activation")
     settings = *ctx.geometry, ctx.needs_input_grad[0], ctx.backend
-    return depthwise_conv1d_backward(*saved[:2], dy, *settings)
+    x, weight, _ = saved
+    return depthwise_conv1d_backward(x, weight, dy, *settings)
 
 
 def _unfused(ctx: Any, saved: Any) -> Tensors:

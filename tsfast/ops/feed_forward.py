@@ -1,5 +1,6 @@
 """`linear2(dropout(activation(linear1(x))))`, over the last dimension."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,20 +17,17 @@ from .core.arguments import (
     expect_activation,
     expect_dropout,
     require,
-    sizes,
 )
 from .core.autograd import Differentiable, Tensors
 from .core.registry import primitive
 from .linear import output_shape, product_flops
 
 
-def _expect_widths(weight1: Tensor, weight2: Tensor, backend: str) -> None:
-    if backend == "triton":
-        widest = max(sizes("weight1", weight1, 2)[1], sizes("weight2", weight2, 2)[0])
-        require(
-            widest <= MOST_GPU_FEATURES,
-            f"Triton's kernel takes up to {MOST_GPU_FEATURES} inputs and outputs",
-        )
+def _output_shape(x: Tensor, backend: str, *layers: tuple[Tensor, Tensor | None]) -> Sequence[int]:
+    shape = output_shape(x, *layers)
+    fits = backend != "triton" or max(x.shape[-1], shape[-1]) <= MOST_GPU_FEATURES
+    require(fits, f"Triton's kernel takes up to {MOST_GPU_FEATURES} inputs and outputs")
+    return shape
 
 
 def _forward_flops(x: Size, weight1: Size, bias1: Any, weight2: Size, *_: Any) -> int:
@@ -57,8 +55,7 @@ def feed_forward_forward(
     """Outputs `y`."""
     expect_dropout(x, seed, rate)
     expect_activation(activation)
-    _expect_widths(weight1, weight2, backend)
-    return empty_result(x, output_shape(x, (weight1, bias1), (weight2, bias2)), dtype)
+    return empty_result(x, _output_shape(x, backend, (weight1, bias1), (weight2, bias2)), dtype)
 
 
 @primitive(contract_only=["need_dx"], flops=_backward_flops)
@@ -77,26 +74,25 @@ def feed_forward_backward(
     """Outputs the gradients of forward's first five arguments."""
     expect_dropout(x, seed, rate)
     expect_activation(activation)
-    _expect_widths(weight1, weight2, backend)
-    expect(x, output_shape(x, (weight1, bias1), (weight2, None)), STORAGE, dy=dy)
+    expect(x, _output_shape(x, backend, (weight1, bias1), (weight2, None)), STORAGE, dy=dy)
     _, dweight2, dbias2 = empty_layer_gradients(x, weight2, need_dx=False)
     return *empty_layer_gradients(x, weight1, need_dx), dweight2, dbias2
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
-    ctx.rate, ctx.activation = inputs[6:8]
-    ctx.save_for_backward(*inputs[:6])
+    *tensors, ctx.rate, ctx.activation, _dtype = inputs
+    ctx.save_for_backward(*tensors)
 
 
 def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
     settings = ctx.rate, ctx.activation, ctx.needs_input_grad[0], ctx.backend
-    return feed_forward_backward(*saved[:4], saved[5], dy, *settings)
+    x, weight1, bias1, weight2, _, seed = saved
+    return feed_forward_backward(x, weight1, bias1, weight2, seed, dy, *settings)
 
 
 def _unfused(ctx: Any, saved: Any) -> Tensors:
     x, weight1, bias1, weight2, bias2, seed = saved
-    activation = ACTIVATIONS[ctx.activation]
-    layers = weight1, bias1, weight2, bias2
+    layers, activation = (weight1, bias1, weight2, bias2), ACTIVATIONS[ctx.activation]
     return (reference.feed_forward(x.float(), *layers, activation, ctx.rate, seed),)
 
 

@@ -41,12 +41,13 @@ def layer_norm_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
-    ctx.eps = inputs[4]
-    ctx.save_for_backward(*inputs[:3])
+    x, weight, bias, _width, ctx.eps = inputs
+    ctx.save_for_backward(x, weight, bias)
 
 
 def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
-    return layer_norm_backward(*saved[:2], dy, ctx.eps, ctx.backend)
+    x, weight, _ = saved
+    return layer_norm_backward(x, weight, dy, ctx.eps, ctx.backend)
 
 
 def _unfused(ctx: Any, saved: Any) -> Tensors:

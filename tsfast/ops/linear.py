@@ -58,15 +58,18 @@ def linear_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:3])
+    x, weight, bias, _dtype = inputs
+    ctx.save_for_backward(x, weight, bias)
 
 
 def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
-    return linear_backward(*saved[:2], dy, ctx.needs_input_grad[0], ctx.backend)
+    x, weight, _ = saved
+    return linear_backward(x, weight, dy, ctx.needs_input_grad[0], ctx.backend)
 
 
 def _unfused(_: Any, saved: Any) -> Tensors:
-    return (reference.linear(saved[0].float(), *saved[1:]),)
+    x, weight, bias = saved
+    return (reference.linear(x.float(), weight, bias),)
 
 
 linear = Differentiable(linear_forward, _save, _backward, _unfused)

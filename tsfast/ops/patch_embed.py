@@ -158,14 +158,15 @@ def patch_embed_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
-    ctx.stride, ctx.first, ctx.patches, ctx.rate, ctx.eps = inputs[8:13]
-    ctx.normalize, ctx.subtract_last, ctx.attached, ctx.dtype = inputs[13:]
+    tensors, settings, (tokens, *stats) = inputs[:8], inputs[8:], outputs
+    ctx.stride, ctx.first, ctx.patches, ctx.rate, ctx.eps = settings[:5]
+    ctx.normalize, ctx.subtract_last, ctx.attached, ctx.dtype = settings[5:]
     if ctx.normalize:
-        detach_statistics(ctx, inputs[0], *outputs[1:])
-    ctx.save_for_backward(*inputs[:8], *outputs[1:])
+        detach_statistics(ctx, tensors[0], *stats)
+    ctx.save_for_backward(*tensors, *stats)
     # Without a gradient, the caller is free to overwrite x before backward.
     if recompute.is_open() and any(ctx.needs_input_grad):
-        recompute.offer(outputs[0], patch_embed_forward, inputs[:8], (*inputs[8:], ctx.backend))
+        recompute.offer(tokens, patch_embed_forward, tensors, (*settings, ctx.backend))
 
 
 def _backward(ctx: Any, saved: Any, dtokens: Tensor | None, *dstats: Tensor | None) -> Tensors:

@@ -13,15 +13,7 @@ from torch import Size, Tensor
 from ..backends.reference import patch_mixer as reference
 from ..backends.reference.batch_norm import BatchNormState
 from .core import recompute
-from .core.arguments import (
-    STORAGE,
-    empty,
-    expect,
-    expect_parameters,
-    input_sizes,
-    require,
-    sizes,
-)
+from .core.arguments import STORAGE, empty, expect, expect_parameters, input_sizes, require, sizes
 from .core.autograd import Differentiable, Tensors
 from .core.registry import primitive
 

@@ -50,11 +50,13 @@ def pointwise_conv1d_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:3])
+    x, weight, bias, _dtype = inputs
+    ctx.save_for_backward(x, weight, bias)
 
 
 def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
-    return pointwise_conv1d_backward(*saved[:2], dy, ctx.needs_input_grad[0], ctx.backend)
+    x, weight, _ = saved
+    return pointwise_conv1d_backward(x, weight, dy, ctx.needs_input_grad[0], ctx.backend)
 
 
 def _unfused(_: Any, saved: Any) -> Tensors:

@@ -6,12 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backends.reference import softmax_gate as reference
-from .core.arguments import (
-    STORAGE,
-    empty,
-    expect,
-    expect_rows,
-)
+from .core.arguments import STORAGE, empty, expect, expect_rows
 from .core.autograd import Differentiable, Tensors
 from .core.registry import primitive
 
@@ -35,7 +30,8 @@ def softmax_gate_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:2])
+    x, logits, _width = inputs
+    ctx.save_for_backward(x, logits)
 
 
 def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
@@ -43,7 +39,8 @@ def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
 
 
 def _unfused(_: Any, saved: Any) -> Tensors:
-    return (reference.softmax_gate(saved[0].float(), saved[1].float()),)
+    x, logits = saved
+    return (reference.softmax_gate(x.float(), logits.float()),)
 
 
 softmax_gate = Differentiable(softmax_gate_forward, _save, _backward, _unfused)

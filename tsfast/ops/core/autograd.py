@@ -54,11 +54,12 @@ class Differentiable:
             return tuple(results)
 
         def run(ctx: Any, *inputs: Any) -> Any:
-            plan = inputs[-1]
+            plan = inputs[-1]  # `__call__` puts it in the back end's place.
             outputs = plan.launch(*inputs)
             prepare(ctx, plan.backend, inputs, outputs)
             return outputs
 
+        # One derivative, twice: for the registered operator, and for the quicker direct call.
         torch.library.register_autograd(
             forward.registered, differentiate, setup_context=setup_context, lib=library
         )
@@ -84,14 +85,10 @@ def shape_only(input: Tensor) -> Tensor:
 def _gradients(
     ctx: Any, grads: Tensors, backward: Callable[..., Tensors], unfused: Callable[..., Tensors]
 ) -> Tensors:
-    any_given, readable = False, True
-    for grad in grads:
-        if grad is not None:
-            any_given = True
-            readable = readable and backends.is_readable(grad)
-    if not any_given:
+    given = [grad for grad in grads if grad is not None]
+    if not given:
         return ()
-    saved = ctx.saved_tensors
+    saved, readable = ctx.saved_tensors, all(map(backends.is_readable, given))
     if readable and not torch.is_grad_enabled() and not _compat.in_forward_mode():
         try:
             return backward(ctx, saved, *grads)
