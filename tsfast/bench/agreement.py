@@ -9,7 +9,7 @@ import torch
 from .. import backends
 from ..nn import PatchEmbed, RevIN, SelectiveLoss
 from . import gpu
-from .cases.base import Case
+from .cases import Case
 from .values import compare
 from .workloads import Workload, build
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .. import functional
 from ..nn.patch_mixer import norm_state
-from .cases.base import Case
+from .cases import Case
 
 Forms = dict[str, nn.Module]
 

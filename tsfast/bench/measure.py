@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import backends
 from . import blocks, gpu, limits
-from .cases.base import Case
+from .cases import Case
 from .passes import FORWARD, passes, saved_bytes
 from .timing import interleaved_ms
 from .values import check_values, results

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..backends import use_backend
 from ..nn import PatchEmbed
 from . import blocks, gpu, rivals
-from .cases.base import Case
+from .cases import Case
 from .passes import forward, leaves, noise_like
 from .workloads import Workload
 

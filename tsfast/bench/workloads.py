@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .. import functional, models
 from ..nn import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss
 from . import blocks, rivals
-from .cases.base import Case
+from .cases import Case
 
 # Exact in binary, so that torch.quantile's rounding cannot move a rank.
 _DROPPED_SHARE = 0.25
