@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    ["kernels", "_compat", "_cpu", "_cuda", "_extras", "_files"],
+    ["kernels", "_compat", "_cpu", "_cuda", "_extras", "_files", "_timing"],
     ["backends", "tables"],
     ["ops"],
     ["functional"],

@@ -23,6 +23,7 @@ from cases import CASES, FIELD, HORIZON, PACKAGES, VARIABLES, Case, patchmixer_r
 from torch import Tensor, nn
 
 import tsfast
+from tsfast._timing import Call, time_in_turns, wall_seconds
 from tsfast.bench.environment import environment
 
 CONTENDERS: dict[str, Callable[[nn.Module], Any]] = {
@@ -42,7 +43,6 @@ COLUMNS = {
 # With `fuse_dropout`: the geometric mean over FIELD, and the least that any model may get.
 TARGETS, FLOOR = {"training": 1.9, "inference": 1.7}, 0.97
 AT_BATCH_1 = "training at batch 1", "inference at batch 1"
-LEAST_TURNS = 5
 
 
 def infer(case: Case, model: nn.Module, x: Tensor) -> Tensor:
@@ -71,18 +71,12 @@ def check_results(case: Case, models: dict[str, nn.Module], x: Tensor) -> None:
                     raise SystemExit(f"{name} is off by {error:.1e} in {compute.__name__}().")
 
 
-def race(runs: dict[str, Callable[[], Any]], seconds: float) -> dict[str, Any]:
-    """Time each run against the one called "stock", in rotating order, after two warm-up turns."""
-    for run in [*runs.values()] * 2:
-        run()
-    times: dict[str, list[float]] = {name: [] for name in runs}
-    order, deadline = list(runs), time.perf_counter() + seconds
-    while len(times["stock"]) < LEAST_TURNS or time.perf_counter() < deadline:
-        for name in order:
-            start = time.perf_counter()
-            runs[name]()
-            times[name].append(time.perf_counter() - start)
-        order.append(order.pop(0))
+def against_stock(runs: dict[str, Call], seconds: float) -> dict[str, Any]:
+    """Each run's speed-up over the one called "stock", after two turns that warm up."""
+    for _ in range(2):
+        for run in runs.values():
+            run()
+    times = time_in_turns(runs, seconds)
     stock = times.pop("stock")
     result: dict[str, Any] = {"stock_ms": round(1e3 * statistics.median(stock), 2)}
     for name, samples in times.items():
@@ -107,24 +101,23 @@ def compiles(case: Case, model: nn.Module, x: Tensor) -> bool:
 
 def first_call(case: Case, x: Tensor) -> float:
     """The seconds that `accelerate` adds to the first training step."""
-    times = []
-    for model in (case.model, case.model, tsfast.accelerate(copy.deepcopy(case.model))):
-        start = time.perf_counter()
-        train(case, model.train(), x)
-        times.append(time.perf_counter() - start)
-    return round(times[2] - times[1], 1)
+    stock = case.model.train()
+    accelerated = tsfast.accelerate(copy.deepcopy(stock))
+    train(case, stock, x)  # Warms up.
+    before, after = (wall_seconds(partial(train, case, m, x)) for m in (stock, accelerated))
+    return round(after - before, 1)
 
 
-def races(case: Case, models: dict[str, Any], x: Tensor, seconds: float) -> tuple[Any, Any]:
-    """Training, and inference."""
+def time_modes(case: Case, models: dict[str, Any], x: Tensor, seconds: float) -> tuple[Any, Any]:
+    """The speed-ups in training, and in inference."""
     passes = {name: partial(infer, case, model.eval(), x) for name, model in models.items()}
-    inference = race(passes, seconds)
+    inference = against_stock(passes, seconds)
     steps = {name: partial(train, case, model.train(), x) for name, model in models.items()}
     try:
         steps["stock"]()
     except ValueError:  # A batch norm over one sample cannot train.
         return {}, inference
-    return race(steps, 2 * seconds), inference
+    return against_stock(steps, 2 * seconds), inference
 
 
 def measure(case: Case, contenders: list[str], seconds: float) -> dict[str, Any]:
@@ -135,9 +128,9 @@ def measure(case: Case, contenders: list[str], seconds: float) -> dict[str, Any]
     if "compile" in models and not compiles(case, models["compile"], x):
         del models["compile"]
     check_results(case, models, x)
-    result = dict(zip(TARGETS, races(case, models, x, seconds), strict=True))
+    result = dict(zip(TARGETS, time_modes(case, models, x, seconds), strict=True))
     pair = {name: model for name, model in models.items() if name in ("stock", "default")}
-    result |= zip(AT_BATCH_1, races(case, pair, x[:1], seconds / 2), strict=True)
+    result |= zip(AT_BATCH_1, time_modes(case, pair, x[:1], seconds / 2), strict=True)
     return {"input": list(x.shape), "first_call_s": first_call(case, x), **result}
 
 

@@ -53,7 +53,7 @@ def measure(backend: str, case: Case, seconds: float) -> dict[str, Any]:
             calls["plain convolutions"] = _without_onednn(calls["eager"])
         for call in calls.values():
             call()
-        times = timing.interleaved_ms(calls, seconds, "cpu")
+        times = timing.median_ms(calls, seconds, "cpu")
     ours, eager = 1000 * times.pop("tsfast"), 1000 * min(times.values())
     return {"backend": backend, "case": case.name, "host_us": ours, "eager_us": eager}
 

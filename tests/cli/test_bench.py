@@ -147,5 +147,5 @@ def test_calls_take_turns_and_the_median_counts(monkeypatch):
         return run
 
     calls = {"a": call("a", [9, 1, 2, 50, 3, 4]), "b": call("b", [1] * 6)}
-    assert timing.interleaved_ms(calls, 0, "cpu") == {"a": 3000, "b": 1000}
+    assert timing.median_ms(calls, 0, "cpu") == {"a": 3000, "b": 1000}
     assert "".join(order) == "ab" + "abbaabbaab"

@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-Call = Callable[[], object]
+from .._timing import Call
 
 
 @contextlib.contextmanager

@@ -1,12 +1,11 @@
 """The least work that a case needs, and how fast this machine copies and multiplies."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from .._timing import Call
 from .passes import BOTH, FORWARD, leaves
-from .timing import interleaved_ms
+from .timing import median_ms
 from .workloads import Workload
 
 
@@ -30,7 +29,7 @@ def _detached(value: object) -> object:
     return value.detach() if isinstance(value, Tensor) else value
 
 
-def copy_call(moved_bytes: int, device: str) -> Callable[[], object]:
+def copy_call(moved_bytes: int, device: str) -> Call:
     """A copy between existing tensors that reads and writes this many bytes in all."""
     source = torch.ones(max(moved_bytes // 8, 1), device=device)
     destination = torch.empty_like(source)
@@ -41,5 +40,5 @@ def matmul_gflops(device: str, seconds: float) -> float:
     """The rate of a large float32 matrix product."""
     size = 1024 if torch.device(device).type == "cpu" else 4096
     left, right, product = torch.randn(3, size, size, device=device)
-    times = interleaved_ms({"mm": lambda: torch.mm(left, right, out=product)}, seconds, device)
+    times = median_ms({"mm": lambda: torch.mm(left, right, out=product)}, seconds, device)
     return 2 * size**3 / times["mm"] / 1e6

@@ -8,7 +8,7 @@ from .. import backends
 from . import blocks, gpu, limits
 from .cases import Case
 from .passes import FORWARD, passes, saved_bytes
-from .timing import interleaved_ms
+from .timing import median_ms
 from .values import check_values, results
 from .workloads import Workload, add_compiled, build
 
@@ -85,7 +85,7 @@ def _timed(workload: Workload, seconds: float) -> Result:
             ways[f"{which}, CUDA graph"] = gpu.as_graphs(calls, case.device)
         for way, offered in ways.items():
             if "tsfast" in offered and rivals_in(offered):
-                times = interleaved_ms(offered, seconds, case.device)
+                times = median_ms(offered, seconds, case.device)
                 work = {"least_bytes": moved, "flops": flops}
                 result["passes"][way] = {"ms": times, "rival": best_rival(times), **work}
     return result

@@ -1,11 +1,10 @@
 """The calls that are timed, and the memory that a forward pass keeps."""
 
-from collections.abc import Callable
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._timing import Call
 from .workloads import Workload
 
 FORWARD, BOTH = "forward", "forward+backward"
@@ -28,8 +27,8 @@ def noise_like(output: Tensor) -> Tensor:
     return torch.empty_like(output).copy_(noise + 0.1)
 
 
-def passes(workload: Workload, module: nn.Module) -> dict[str, Callable[[], object]]:
-    calls: dict[str, Callable[[], object]] = {FORWARD: lambda: forward(workload, module)}
+def passes(workload: Workload, module: nn.Module) -> dict[str, Call]:
+    calls: dict[str, Call] = {FORWARD: lambda: forward(workload, module)}
     if not workload.case.training:
         return calls
     noise = noise_like(forward(workload, module))
@@ -41,7 +40,7 @@ def passes(workload: Workload, module: nn.Module) -> dict[str, Callable[[], obje
     return calls
 
 
-def _training_step(model: nn.Module, x: Tensor, target: Tensor) -> Callable[[], None]:
+def _training_step(model: nn.Module, x: Tensor, target: Tensor) -> Call:
     optimizer = torch.optim.AdamW(
         model.parameters(), 1e-4, betas=(0.95, 0.999), fused=True, capturable=x.is_cuda
     )

@@ -1,57 +1,48 @@
-"""Times several calls in turns, so that a machine's changing speed affects them alike."""
+"""How `tsfast bench` takes a sample: short calls are repeated, and a GPU's cache is cold."""
 
 import gc
 import math
 import statistics
 import time
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Mapping
 
 import torch
 
+from .._timing import Call, time_in_turns
 from . import gpu
 
-Key = TypeVar("Key")
-
-_FEWEST_ROUNDS = 5
-_SHORTEST_TURN = 0.004
+_MIN_SAMPLE_SECONDS = 0.004
 
 
-def synchronize(device: str) -> None:
+def _synchronize(device: str) -> None:
     if device != "cpu" and torch.device(device).type != "cpu":
         torch.accelerator.synchronize(device)
 
 
-def _seconds_each(call: Callable[[], object], repeats: int, device: str) -> float:
+def _seconds_each(call: Call, repeats: int, device: str) -> float:
     if gpu.is_gpu(device):
         return statistics.median(gpu.cold_seconds(call, device) for _ in range(min(repeats, 10)))
-    synchronize(device)
+    _synchronize(device)
     start = time.perf_counter()
     for _ in range(repeats):
         call()
-    synchronize(device)
+    _synchronize(device)
     return (time.perf_counter() - start) / repeats
 
 
-def interleaved_ms(
-    calls: Mapping[Key, Callable[[], object]], seconds: float, device: str
-) -> dict[Key, float]:
+def median_ms(calls: Mapping[str, Call], seconds: float, device: str) -> dict[str, float]:
     """Each call's median time, over rounds that last about `seconds` in all."""
     repeats = {}
-    for key, call in calls.items():
+    for call in calls.values():
         once = _seconds_each(call, 1, device)
-        if once < 10 * _SHORTEST_TURN:  # A first call can be many times slower than the rest.
+        if once < 10 * _MIN_SAMPLE_SECONDS:  # A first call can be many times slower than the rest.
             once = _seconds_each(call, 2, device)
-        repeats[key] = math.ceil(_SHORTEST_TURN / once)
-    samples: dict[Key, list[float]] = {key: [] for key in calls}
-    order, rounds, end = list(calls), 0, time.perf_counter() + seconds
+        repeats[call] = math.ceil(_MIN_SAMPLE_SECONDS / once)
     gc.disable()
     try:
-        while rounds < _FEWEST_ROUNDS or time.perf_counter() < end:
-            for key in order:
-                samples[key].append(_seconds_each(calls[key], repeats[key], device))
-            order.reverse()  # No call always inherits the same neighbour's caches.
-            rounds += 1
+        samples = time_in_turns(
+            calls, seconds, timer=lambda call: _seconds_each(call, repeats[call], device)
+        )
     finally:
         gc.enable()
-    return {key: 1000 * statistics.median(times) for key, times in samples.items()}
+    return {name: 1000 * statistics.median(times) for name, times in samples.items()}

@@ -1,7 +1,6 @@
 """A captured graph with the rules applied, which runs eagerly."""
 
 import itertools
-import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch.fx import GraphModule, Interpreter, Node
 
 from .. import _compat, backends
+from .._timing import now
 from . import classes
 from .graph import rewrite
 from .graph.calls import varies
@@ -112,12 +112,6 @@ class FusedGraph:
         label = self._classes[self.owner(site.match.nodes if site else [node])].__name__
         is_fused = site and site.latest and site.latest.backend != "reference"
         return f"{label} (fused)" if is_fused else label
-
-
-def now() -> float:
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
-    return time.perf_counter()
 
 
 class _Stopwatch(Interpreter):

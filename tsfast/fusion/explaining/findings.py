@@ -16,7 +16,7 @@ from .prediction import Finding
 from .report import Entry, Report
 
 
-def report_on(model: nn.Module, example: timing.Call | None) -> Report:
+def report_on(model: nn.Module, example: timing.Example | None) -> Report:
     verdicts = vetting.vet(model)
     measured, subject = timing.measure(model, verdicts, example) if example else (None, model)
     calls = list(_latest_calls(subject))

@@ -2,34 +2,39 @@
 
 import copy
 import statistics
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..._timing import time_in_turns
 from .. import classes, routing
 from ..adapters import probe, sandbox, vetting
 from ..adapters.vetting import Verdicts
-from ..fused_graph import now
 from .report import Timing
 
-Call = tuple[tuple[Any, ...], dict[str, Any]]
+Example = tuple[tuple[Any, ...], dict[str, Any]]
 
-_SECONDS, _LEAST_TURNS = 1.0, 3
+_SECONDS, _MIN_ROUNDS = 1.0, 4
 
 
-def measure(model: nn.Module, verdicts: Verdicts, example: Call) -> tuple[Timing, nn.Module]:
+def measure(model: nn.Module, verdicts: Verdicts, example: Example) -> tuple[Timing, nn.Module]:
     """The times, and the accelerated copy, whose latest call was on the example."""
-    flagged = any(classes.route_of(type(part)).fuse_dropout for part in model.modules())
+    fuses_dropout = any(classes.route_of(type(part)).fuse_dropout for part in model.modules())
     with sandbox.generators_kept(), torch.inference_mode(False):
-        models = [_copy(model), _accelerated_copy(model, verdicts, False)]
-        routing.unroute(models[0])
-        if model.training and not flagged:
-            models.append(_accelerated_copy(model, verdicts, True))
-        before, after, *with_dropout = _race([partial(_step, m, example) for m in models])
-    return Timing(model.training, before, after, next(iter(with_dropout), None), ()), models[1]
+        models = {"before": _copy(model), "after": _accelerated_copy(model, verdicts, False)}
+        routing.unroute(models["before"])
+        if model.training and not fuses_dropout:
+            models["dropout"] = _accelerated_copy(model, verdicts, True)
+        steps = {name: partial(_step, version, example) for name, version in models.items()}
+        for step in steps.values():
+            step()  # The first call captures the graphs.
+        samples = time_in_turns(steps, _SECONDS, _MIN_ROUNDS)
+    # The first round only warms up.
+    median = {name: statistics.median(times[1:]) for name, times in samples.items()}
+    timing = Timing(model.training, median["before"], median["after"], median.get("dropout"), ())
+    return timing, models["after"]
 
 
 def _copy(model: nn.Module) -> nn.Module:
@@ -61,27 +66,9 @@ def _cloned(value: Any) -> Any:
     return type(value)(map(_cloned, value)) if type(value) in (tuple, list) else value
 
 
-def _forward(model: nn.Module, example: Call) -> Any:
+def _step(model: nn.Module, example: Example) -> None:
     args, kwargs = _cloned(example)
     with torch.set_grad_enabled(model.training):
-        return model(*args, **kwargs)
-
-
-def _step(model: nn.Module, example: Call) -> None:
-    outputs = [y for y in probe.tensors_in(_forward(model, example)) if y.requires_grad]
+        outputs = [y for y in probe.tensors_in(model(*args, **kwargs)) if y.requires_grad]
     model.zero_grad()
     torch.autograd.backward(outputs, [torch.ones_like(y) for y in outputs])
-
-
-def _race(runs: list[Callable[[], None]]) -> list[float]:
-    """Median times, from turns in which the runs alternate, after two that capture and warm up."""
-    times: list[list[float]] = [[] for _ in runs]
-    for run in runs:
-        run()
-    deadline = now() + _SECONDS
-    while len(times[0]) <= _LEAST_TURNS or now() < deadline:
-        for run, samples in zip(runs, times, strict=True):
-            start = now()
-            run()
-            samples.append(now() - start)
-    return [statistics.median(samples[1:]) for samples in times]
