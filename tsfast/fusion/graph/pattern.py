@@ -20,6 +20,11 @@ class Declined(Exception):
     """A replacement leaves this call to the stock operators. The message says why."""
 
 
+def call_with(**options: Any) -> Callable[..., Any]:
+    """The replacement that passes the match's inputs to the op, with these keyword arguments."""
+    return lambda op, *inputs: op(*inputs, **options)
+
+
 def _call(op: Callable[..., Any], *inputs: Any) -> Any:
     return op(*inputs)
 

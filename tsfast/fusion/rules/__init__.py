@@ -2,16 +2,17 @@
 
 from ..graph.pattern import Rule
 from .attention import attention, whole_attention
-from .convolution import depthwise_conv1d, pointwise_conv1d
-from .decompose import decompose
-from .decompose_exponential import exponential_by_loop, exponential_by_sums
-from .dense import feed_forward, linear
+from .batch_norm import batch_norm
+from .decompose import decompose, exponential_by_loop, exponential_by_sums
+from .depthwise_conv1d import depthwise_conv1d
 from .dropout import activation_and_dropout, dropout
-from .norms import batch_norm, layer_norm
+from .feed_forward import feed_forward
+from .layer_norm import layer_norm
+from .linear import linear
 from .patch_embed import patch_embed
 from .patch_mixer import patch_mixer
-from .revin_denorm import revin_denorm
-from .revin_norm import revin_norm
+from .pointwise_conv1d import pointwise_conv1d
+from .revin import revin_denorm, revin_norm
 from .softmax_gate import softmax_gate
 
 # A compiler does as well with these by fusing them into their neighbours.

@@ -1,14 +1,11 @@
 """GELU, dropout, or an activation and the dropout after it."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
-from torch import Tensor
 from torch.fx import Node
 
 from ..graph.calls import first_input
-from ..graph.pattern import Match, Pattern, user
+from ..graph.pattern import Match, Pattern, call_with, user
 
 
 def dropout(pattern: Pattern, node: Node) -> Iterator[Match]:
@@ -18,12 +15,8 @@ def dropout(pattern: Pattern, node: Node) -> Iterator[Match]:
 
 def activation_and_dropout(pattern: Pattern, node: Node) -> Iterator[Match]:
     x, activation = first_input(node), pattern.take_activation(node)
-    replacement = functools.partial(_activate, activation)
+    replacement = call_with(activation=activation)
     if activation == "gelu":  # A ReLU alone has nothing to gain.
         yield pattern.match("dropout", [node], (x, 0.0), replacement)
     rate = pattern.take_dropout(user(node))
     yield pattern.match("dropout", [user(node)], (x, rate), replacement)
-
-
-def _activate(activation: str, op: Callable[..., Any], x: Tensor, rate: float) -> Tensor:
-    return op(x, rate, activation=activation)

@@ -20,7 +20,7 @@ from ..graph.calls import (
 )
 from ..graph.pattern import Match, Pattern, before_permutes, user
 from ._series import Axes, axes_of, take_repeated_ends
-from .dense import take_linear
+from .linear import take_linear
 
 # The unfolded dimensions that are batch, variable, patch and step, by x's rank and time.
 _PATCH_ORDER = {(2, 1): (0, 1, 2), (3, 1): (0, 2, 1, 3), (3, 2): (0, 1, 2, 3)}

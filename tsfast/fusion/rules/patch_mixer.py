@@ -9,8 +9,9 @@ from torch.fx import Node
 from ...functional import BatchNormState
 from ..graph.calls import require, shape
 from ..graph.pattern import Match, Pattern, user
-from .convolution import take_depthwise, take_pointwise
-from .norms import take_batch_norm
+from .batch_norm import take_batch_norm
+from .depthwise_conv1d import take_depthwise
+from .pointwise_conv1d import take_pointwise
 
 
 def patch_mixer(pattern: Pattern, node: Node) -> Iterator[Match]:

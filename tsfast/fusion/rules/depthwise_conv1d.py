@@ -1,4 +1,4 @@
-"""Pointwise `conv1d`, and depthwise with the batch norm and activation that may follow."""
+"""Depthwise `conv1d`, with the batch norm and activation that may follow."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -10,11 +10,11 @@ from torch.fx import Node
 from ...functional import BatchNormState
 from ..graph.calls import require, shape
 from ..graph.pattern import Match, Pattern, user
-from .norms import take_batch_norm
+from .batch_norm import take_batch_norm
 
 
-def _take_conv1d(pattern: Pattern, node: Any) -> tuple[Any, ...]:
-    """x, weight, bias, stride, (left, right), dilation and groups."""
+def take_conv1d(pattern: Pattern, node: Any) -> tuple[Any, ...]:
+    """Its input, weight, bias, stride, (left, right) padding, dilation and groups."""
     x, weight, bias, *geometry, groups = pattern.take(
         node, "conv1d", "input", "weight", bias=None, stride=1, padding=0, dilation=1, groups=1
     )
@@ -25,27 +25,15 @@ def _take_conv1d(pattern: Pattern, node: Any) -> tuple[Any, ...]:
     require(all(type(size) is int for size in (stride, dilation, groups, *shape(weight))))
     if isinstance(padding, int):
         return x, weight, bias, stride, (padding, padding), dilation, groups
-    spare = dilation * (shape(weight)[2] - 1) if padding == "same" else 0
-    return x, weight, bias, stride, (spare // 2, spare - spare // 2), dilation, groups
+    total = dilation * (shape(weight)[2] - 1) if padding == "same" else 0
+    return x, weight, bias, stride, (total // 2, total - total // 2), dilation, groups
 
 
 def take_depthwise(pattern: Pattern, node: Any) -> tuple[Any, ...]:
     """The positional arguments of `functional.depthwise_conv1d`."""
-    *arguments, groups = _take_conv1d(pattern, node)
+    *arguments, groups = take_conv1d(pattern, node)
     require(shape(arguments[1])[:2] == (groups, 1))
     return tuple(arguments)
-
-
-def take_pointwise(pattern: Pattern, node: Any) -> tuple[Any, ...]:
-    """The arguments of `functional.pointwise_conv1d`."""
-    x, weight, bias, stride, padding, _, groups = _take_conv1d(pattern, node)
-    require(shape(weight)[2] == stride == 1 and padding == (0, 0))
-    return x, weight, bias, groups
-
-
-def pointwise_conv1d(pattern: Pattern, node: Node) -> Iterator[Match]:
-    arguments = take_pointwise(pattern, node)
-    yield pattern.match("pointwise_conv1d", [node], arguments)
 
 
 def depthwise_conv1d(pattern: Pattern, node: Node) -> Iterator[Match]:

@@ -1,4 +1,4 @@
-"""`batch_norm` on `[N, C, L]` with the activation that may follow, and `layer_norm` over rows."""
+"""`batch_norm` on `[N, C, L]`, with the activation that may follow."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -13,7 +13,10 @@ from ..graph.pattern import Match, Pattern, user
 
 
 def take_batch_norm(pattern: Pattern, node: Any) -> tuple[Node, tuple[Any, ...]]:
-    """Its input, and the fields of its `BatchNormState`. The count of batches moves on its own."""
+    """Its input, and the fields of its `BatchNormState`.
+
+    `num_batches_tracked` is None, since the module increments it in a call of its own.
+    """
     options = {"weight": None, "bias": None, "training": False, "momentum": 0.1, "eps": 1e-5}
     x, mean, variance, weight, bias, training, momentum, eps = pattern.take(
         node, "batch_norm", "input", "running_mean", "running_var", **options
@@ -31,11 +34,3 @@ def batch_norm(pattern: Pattern, node: Node) -> Iterator[Match]:
 
 def _by_channel(activation: str | None, op: Callable[..., Any], x: Tensor, *state: Any) -> Tensor:
     return op(x, BatchNormState(*state), activation=activation, keep_strides=False)
-
-
-def layer_norm(pattern: Pattern, node: Node) -> Iterator[Match]:
-    x, normalised, weight, bias, eps = pattern.take(
-        node, "layer_norm", "input", "normalized_shape", weight=None, bias=None, eps=1e-5
-    )
-    require(isinstance(normalised, (tuple, list)) and len(normalised) == 1)
-    yield pattern.match("layer_norm", [node], (x, weight, bias, eps))
