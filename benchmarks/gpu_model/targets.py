@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from tsfast import backends
-from tsfast.bench import blocks, cases
+from tsfast.bench import cases
+from tsfast.bench import functional_forms as blocks
 from tsfast.bench.cases import Case
 from tsfast.bench.values import tolerance
 

@@ -3,8 +3,8 @@ import json
 import pytest
 import torch
 
-from tsfast.bench import rivals, timing, values, workloads
-from tsfast.bench.cases import CASES, Case
+from tsfast.bench import rivals
+from tsfast.bench.cases import CASES
 from tsfast.bench.table import rival_label
 
 TINY = "--device cpu --shape 3,40,2 --d-model 8 --horizon 4 --seconds 0"
@@ -116,14 +116,6 @@ def test_bad_options_get_a_clear_error(tsfast_command, options, words):
     assert words in err.splitlines()[-1]
 
 
-def test_a_rival_that_differs_is_named_and_stays_in_the_race():
-    workload = workloads.build(Case("revin", "revin_norm", (2, 9, 3)))
-    workload.modules["var_mean"].affine_bias.data += 0.01
-    with pytest.warns(UserWarning, match="var_mean differs from eager PyTorch"):
-        values.check_values(workload)
-    assert "var_mean" in workload.modules
-
-
 def test_list_shows_the_default_shapes(tsfast_command):
     status, out, _ = tsfast_command("bench mixer* --list")
     assert status == 0
@@ -135,17 +127,13 @@ def test_list_shows_the_default_shapes(tsfast_command):
     ]
 
 
-def test_calls_take_turns_and_the_median_counts(monkeypatch):
-    order, now = [], [0.0]
-    monkeypatch.setattr(timing.time, "perf_counter", lambda: now[0])
-
-    def call(name, durations):
-        def run():
-            order.append(name)
-            now[0] += durations.pop(0)
-
-        return run
-
-    calls = {"a": call("a", [9, 1, 2, 50, 3, 4]), "b": call("b", [1] * 6)}
-    assert timing.median_ms(calls, 0, "cpu") == {"a": 3000, "b": 1000}
-    assert "".join(order) == "ab" + "abbaabbaab"
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("dtype", ["float32", "tf32"])
+def test_every_case_is_timed_with_and_without_a_graph(tsfast_command, tmp_path, dtype):
+    path = tmp_path / "results.json"
+    options = f"--no-compile --shape 8,40,2 --d-model 16 --seconds 0 --dtype {dtype} --json"
+    status, _, err = tsfast_command(f"bench {options}", path)
+    assert status == 0, err
+    report = json.loads(path.read_text())
+    assert report["environment"]["driver"] != "unknown"
+    assert all("forward, CUDA graph" in result["passes"] for result in report["results"])

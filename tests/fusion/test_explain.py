@@ -101,6 +101,15 @@ def test_a_precision_that_is_not_fused_is_not_reported_as_fused(size_limits):
         assert all("float64" in entry.reason for entry in report), report
 
 
+def test_off_the_cpu_it_predicts_which_ops_have_no_kernel(size_limits):
+    model = nn.ModuleList([nn.Linear(4, 4), nn.GELU(), Reversible()]).to("meta")
+    assert [entry.reason for entry in tsfast.explain(model)] == [
+        "linear has a kernel only for the CPU",
+        "gelu has a kernel only for the CPU",
+        "revin_norm on the reference back end: there are no kernels for meta tensors",
+    ]
+
+
 def test_an_example_is_timed_on_copies(size_limits):
     model, x = nn.Sequential(feed_forward(), nn.BatchNorm1d(7)), tokens()
     before = copy.deepcopy((model.state_dict(), torch.get_rng_state()))

@@ -25,8 +25,6 @@ _CASES = (
     Case("masked MSE", "masked_mse", (5, 101, 7)),
     Case("selective loss", "selective", (5, 101, 7)),
     Case("PatchMixer", "step", (5, 101, 7), d_model=40, dropout=0.2, horizon=24, input_grad=False),
-)
-_BLOCKS = (
     Case("dropout", "dropout", (5, 101, 7), dropout=0.2),
     Case("batch norm", "batch_norm", (5, 101, 7)),
     Case("layer norm", "layer_norm", (5, 101, 19)),
@@ -51,11 +49,12 @@ def variants(device: torch.device) -> dict[str, dict[str, Any]]:
     }
 
 
-def cases(device: torch.device, backend: str = "cpu") -> Iterator[list[Case]]:
+def cases(device: torch.device, backend: str) -> Iterator[list[Case]]:
     """For each case, its variants. The transposed one also takes the less common options."""
-    for case in (*_CASES, *[block for block in _BLOCKS if backends.has_kernel(block.op, backend)]):
-        case = dataclasses.replace(case, device=str(device))
-        yield [dataclasses.replace(case, **changes) for changes in variants(device).values()]
+    for case in _CASES:
+        if case.has_kernel(backend):
+            case = dataclasses.replace(case, device=str(device))
+            yield [dataclasses.replace(case, **changes) for changes in variants(device).values()]
 
 
 def _turn_options_on(workload: Workload) -> None:

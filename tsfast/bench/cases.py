@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import torch
 
+from .. import backends
+
 _PATCHING = ("patch_len", "stride", "d_model", "dropout")
 _SETTINGS = {
     "patch_embed": _PATCHING,
@@ -13,6 +15,12 @@ _SETTINGS = {
     "dropout": ("dropout",),
     **dict.fromkeys(("depthwise_conv1d", "decompose"), ("kernel_size",)),
     **dict.fromkeys(("pointwise_conv1d", "linear", "feed_forward"), ("d_model",)),
+}
+# The op that stands for a case which combines several, or names its op otherwise.
+_MAIN_OPS = {
+    "revin_patch_embed": "patch_embed",
+    "selective": "selective_mse",
+    "step": "patch_mixer",
 }
 _SYMBOLS = {"patch_len": "P", "stride": "S", "d_model": "D", "kernel_size": "K", "horizon": "H"}
 
@@ -39,6 +47,9 @@ class Case:
     device: str = "cpu"
     input_grad: bool = True
     tf32: bool = False
+
+    def has_kernel(self, backend: str) -> bool:
+        return backends.has_kernel(_MAIN_OPS.get(self.op, self.op), backend)
 
     def describe(self) -> str:
         words = [str(list(self.shape)).replace(" ", "")]

@@ -72,7 +72,8 @@ def environment(device: str = "cuda") -> dict[str, Any]:
 
 def devices() -> list[torch.device]:
     """The CPU and, if there is one, the current GPU."""
-    return [torch.device(name) for name in ("cpu", "cuda")[: 1 + torch.cuda.is_available()]]
+    names = ("cpu", "cuda") if torch.cuda.is_available() else ("cpu",)
+    return [torch.device(name) for name in names]
 
 
 def availability(backend: str) -> tuple[list[torch.device], str]:

@@ -1,4 +1,4 @@
-"""What a true answer takes on a GPU: known precision, a cold cache, and CUDA graphs."""
+"""What a fair measurement takes on a GPU: known precision, a cold cache, and CUDA graphs."""
 
 import contextlib
 import functools
@@ -27,9 +27,8 @@ def tf32(allowed: bool) -> Iterator[None]:
         with contextlib.suppress(RuntimeError):
             restore.callback(setattr, flags.cudnn, "allow_tf32", flags.cudnn.allow_tf32)
         with contextlib.suppress(RuntimeError):
-            restore.callback(
-                torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
-            )
+            previous = torch.get_float32_matmul_precision()
+            restore.callback(torch.set_float32_matmul_precision, previous)
         torch.set_float32_matmul_precision("high" if allowed else "highest")
         flags.cudnn.allow_tf32 = allowed
         for owner in on_gpu:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from .. import backends
-from . import blocks, gpu, limits
+from . import gpu, roofline
 from .cases import Case
-from .passes import FORWARD, passes, saved_bytes
+from .passes import passes, saved_bytes
 from .timing import median_ms
 from .values import check_values, results
 from .workloads import Workload, add_compiled, build
@@ -55,9 +55,8 @@ def measure(
 
 
 def has_kernels(case: Case) -> bool:
-    """On a GPU, most building blocks run the stock operators."""
-    backend = "cpu" if case.device.startswith("cpu") else "triton"
-    return case.op not in blocks.FORMS or backends.has_kernel(case.op, backend)
+    """Whether the op has a kernel on the case's device. On a GPU, many ops have none."""
+    return case.has_kernel("cpu" if case.device.startswith("cpu") else "triton")
 
 
 def _timed(workload: Workload, seconds: float) -> Result:
@@ -70,24 +69,24 @@ def _timed(workload: Workload, seconds: float) -> Result:
         "backend": backends.choose(workload.inputs[:1]) if has_kernels(case) else "stock",
         "passes": {},
     }
-    modules, least = workload.modules, limits.least_work(workload)
+    modules, least = workload.modules, roofline.least_work(workload)
     if case.training:
         result["saved_bytes"] = {name: saved_bytes(workload, modules[name]) for name in modules}
     contenders = {name: passes(workload, module) for name, module in modules.items()}
-    for which in contenders["tsfast"]:
-        calls = {name: offered[which] for name, offered in contenders.items()}
-        if case.op == "revin_norm" and which == FORWARD and not case.training:
+    for pass_name in contenders["tsfast"]:
+        calls = {name: own_passes[pass_name] for name, own_passes in contenders.items()}
+        if case.op == "revin_norm" and not case.training:
             calls["clone"] = workload.inputs[0].clone
-        moved, flops = least[which]
-        calls["copy"] = limits.copy_call(moved, case.device)
-        ways = {which: calls}
+        moved, flops = least[pass_name]
+        calls["copy"] = roofline.copy_call(moved, case.device)
+        rows = {pass_name: calls}
         if gpu.is_gpu(case.device):
-            ways[f"{which}, CUDA graph"] = gpu.as_graphs(calls, case.device)
-        for way, offered in ways.items():
-            if "tsfast" in offered and rivals_in(offered):
-                times = median_ms(offered, seconds, case.device)
+            rows[f"{pass_name}, CUDA graph"] = gpu.as_graphs(calls, case.device)
+        for label, row in rows.items():
+            if "tsfast" in row and rivals_in(row):
+                times = median_ms(row, seconds, case.device)
                 work = {"least_bytes": moved, "flops": flops}
-                result["passes"][way] = {"ms": times, "rival": best_rival(times), **work}
+                result["passes"][label] = {"ms": times, "rival": best_rival(times), **work}
     return result
 
 

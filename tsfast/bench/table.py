@@ -1,6 +1,7 @@
 """Prints results as text."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 from .measure import Result, best_rival, gain
 
@@ -9,7 +10,8 @@ def figure(value: float | None) -> str:
     """About three significant digits, and never an exponent."""
     if value is None:
         return "-"
-    return f"{value:.{0 if value >= 100 else 1 if value >= 10 else 2 if value >= 1 else 3}f}"
+    decimals = sum(value < bound for bound in (100, 10, 1))
+    return f"{value:.{decimals}f}"
 
 
 def align(rows: Sequence[Sequence[str]], text_columns: int) -> str:
@@ -50,9 +52,8 @@ def render(results: Sequence[Result]) -> str:
             saved = {name: size / 1e6 for name, size in result["saved_bytes"].items()}
             rows.append(_row("saved for backward, MB", saved))
         labels = [f"{result['name']} ({result['backend']})", f"  {result['settings']}"]
-        rows += [[""] * 6] * (len(labels) - len(rows))
-        labels += [""] * (len(rows) - len(labels))
-        table += [[label, *row] for label, row in zip(labels, rows, strict=True)]
+        for label, row in zip_longest(labels, rows):
+            table.append([label or "", *(row or [""] * 6)])
     return (
         f"{align(table, 3)}\n\neager, compile: the best of the op's forms in stock PyTorch. "
         "gain: the best rival's figure over tsfast's."

@@ -13,12 +13,13 @@ from torch import Tensor, nn
 
 from ..backends import use_backend
 from ..nn import PatchEmbed
-from . import blocks, gpu, rivals
+from . import functional_forms, gpu, rivals
 from .cases import Case
 from .passes import forward, leaves, noise_like
 from .workloads import Workload
 
 _GRADIENT = "the gradient of "
+_DROPPING_LAYERS = PatchEmbed, functional_forms.Dropout
 
 
 class MismatchError(ValueError):
@@ -69,8 +70,8 @@ def compare(workload: Workload, name: str, oracle: nn.Module) -> tuple[float, st
     tokens: list[Tensor] = []
     with contextlib.ExitStack() as stack:
         for part in module.modules():
-            if isinstance(part, (PatchEmbed, blocks.Dropout)) and part.training and case.dropout:
-                hook = part.register_forward_hook(lambda *call: tokens.append(call[2].detach()))
+            if isinstance(part, _DROPPING_LAYERS) and part.training and case.dropout:
+                hook = part.register_forward_hook(lambda _, x, y: tokens.append(y.detach()))
                 stack.enter_context(hook)
         found = results(workload, module)
         if tokens:
@@ -91,10 +92,9 @@ def compare(workload: Workload, name: str, oracle: nn.Module) -> tuple[float, st
 
 def _replace_dropout(oracle: nn.Module, factors: Tensor) -> None:
     for part in list(oracle.modules()):
-        if isinstance(part, (PatchEmbed, rivals.PatchEmbed)) or (
-            part is oracle and isinstance(part, nn.Dropout)
-        ):
-            part.eval().register_forward_hook(lambda *call: call[2] * factors)
+        is_whole_op = part is oracle and isinstance(part, nn.Dropout)
+        if is_whole_op or isinstance(part, (PatchEmbed, rivals.PatchEmbed)):
+            part.eval().register_forward_hook(lambda _, x, y: y * factors)
 
 
 def _in_float32(value: object) -> object:
@@ -106,7 +106,7 @@ def _in_float32(value: object) -> object:
 def check_values(workload: Workload) -> None:
     """Raise unless tsfast agrees with the eager rival in float32. Warn of a rival that does not.
 
-    Such a rival stays in the race: its long sums can round that much, and to drop it would flatter
+    Such a rival is still timed: its long sums can round that much, and to drop it would flatter
     tsfast. One that draws its own dropout, or rounds every step to half precision, is not checked.
     """
     case = workload.case

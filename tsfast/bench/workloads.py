@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from .. import functional, models
 from ..nn import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss
-from . import blocks, rivals
+from . import functional_forms, rivals
 from .cases import Case
 
 # Exact in binary, so that torch.quantile's rounding cannot move a rank.
 _DROPPED_SHARE = 0.25
 _TRAINING_STEPS = 8640
 
-Parts = tuple[dict[str, nn.Module], tuple[Any, ...]]
+ModulesAndInputs = tuple[dict[str, nn.Module], tuple[Any, ...]]
 
 
 @dataclass
@@ -30,15 +30,6 @@ class Workload:
     case: Case
     modules: dict[str, nn.Module]
     inputs: tuple[Any, ...]
-
-
-class Function(nn.Module):
-    def __init__(self, function: Callable[..., Tensor]) -> None:
-        super().__init__()
-        self.function = function
-
-    def forward(self, *inputs: Tensor) -> Tensor:
-        return self.function(*inputs)
 
 
 class _NormalizedEmbed(nn.Module):
@@ -58,7 +49,9 @@ def series(case: Case) -> Tensor:
     return values.to(case.device, case.dtype)
 
 
-def twins(case: Case, ours: nn.Module, stock: Mapping[str, nn.Module]) -> dict[str, nn.Module]:
+def _with_same_state(
+    case: Case, ours: nn.Module, stock: Mapping[str, nn.Module]
+) -> dict[str, nn.Module]:
     """tsfast's module and its rivals, all with the same state."""
     with torch.no_grad():
         for name, tensor in ours.state_dict().items():
@@ -73,13 +66,14 @@ def _each(forms: Mapping[str, Callable[..., nn.Module]], *args: Any) -> dict[str
     return {name: form(*args) for name, form in forms.items()}
 
 
-def _revin_norm(case: Case) -> Parts:
+def _revin_norm(case: Case) -> ModulesAndInputs:
     variables = case.shape[2]
-    return twins(case, RevIN(variables), _each(rivals.NORMS, variables)), (series(case), "norm")
+    modules = _with_same_state(case, RevIN(variables), _each(rivals.NORMS, variables))
+    return modules, (series(case), "norm")
 
 
-def _revin_denorm(case: Case) -> Parts:
-    modules = twins(case, RevIN(case.shape[2]), _each(rivals.DENORMS, case.shape[2]))
+def _revin_denorm(case: Case) -> ModulesAndInputs:
+    modules = _with_same_state(case, RevIN(case.shape[2]), _each(rivals.DENORMS, case.shape[2]))
     history = series(case)
     for module in modules.values():
         module.to(case.device)(history, "norm")
@@ -92,34 +86,33 @@ def _embeds(case: Case) -> tuple[nn.Module, dict[str, nn.Module]]:
     return PatchEmbed(*sizes, dropout=case.dropout), _each(forms, *sizes, case.dropout)
 
 
-def _patch_embed(case: Case) -> Parts:
-    return twins(case, *_embeds(case)), (series(case),)
+def _patch_embed(case: Case) -> ModulesAndInputs:
+    return _with_same_state(case, *_embeds(case)), (series(case),)
 
 
-def _revin_patch_embed(case: Case) -> Parts:
+def _revin_patch_embed(case: Case) -> ModulesAndInputs:
     variables, (embed, embeds) = case.shape[2], _embeds(case)
-    stock: dict[str, nn.Module] = {
-        "eager": _NormalizedEmbed(rivals.RevIN(variables), embeds["eager"])
-    }
-    for name in ("var_mean", "two means"):
-        stock[name] = _NormalizedEmbed(
-            rivals.NORMS[name](variables), copy.deepcopy(embeds["addmm"])
-        )
-    return twins(case, _NormalizedEmbed(RevIN(variables), embed), stock), (series(case),)
+    stock = {}
+    for name, norm in _each(rivals.NORMS, variables).items():
+        form = "eager" if name == "eager" else "addmm"
+        stock[name] = _NormalizedEmbed(norm, copy.deepcopy(embeds[form]))
+    ours = _NormalizedEmbed(RevIN(variables), embed)
+    return _with_same_state(case, ours, stock), (series(case),)
 
 
-def _patch_mixer(case: Case) -> Parts:
+def _patch_mixer(case: Case) -> ModulesAndInputs:
     ours = PatchMixerLayer(case.shape[1], kernel_size=case.kernel_size)
     stock = _each(rivals.MIXERS, case.shape[1], case.kernel_size)
-    return twins(case, ours, stock), (series(case),)
+    return _with_same_state(case, ours, stock), (series(case),)
 
 
-def _masked_mse(case: Case) -> Parts:
-    modules = twins(case, Function(functional.masked_mse), _each(rivals.MASKED_LOSSES))
+def _masked_mse(case: Case) -> ModulesAndInputs:
+    ours = functional_forms.Form(functional.masked_mse)
+    modules = _with_same_state(case, ours, _each(rivals.MASKED_LOSSES))
     return modules, (series(case), series(case), series(case) > -0.8)
 
 
-def _selective(case: Case) -> Parts:
+def _selective(case: Case) -> ModulesAndInputs:
     batch, horizon, variables = case.shape
     steps = max(_TRAINING_STEPS, 2 * horizon)
     ours = SelectiveLoss(steps, variables, _DROPPED_SHARE, _DROPPED_SHARE)
@@ -129,7 +122,7 @@ def _selective(case: Case) -> Parts:
     return modules, (series(case), series(case), start, series(case))
 
 
-def _step(case: Case) -> Parts:
+def _step(case: Case) -> ModulesAndInputs:
     """A rival for each form of the mixer. All but the paper's take the quicker first layers."""
     _, lookback, variables = case.shape
     sizes = case.horizon, case.patch_len, case.stride, case.kernel_size, case.d_model
@@ -143,13 +136,14 @@ def _step(case: Case) -> Parts:
         layers["W_P"] = _embeds(case)[1]["eager" if paper else "addmm"]
         layers["PatchMixer_blocks"] = nn.Sequential(mixer)
         stock[name] = rivals.PatchMixer(layers)
-    return twins(case, ours, stock), (series(case),)
+    return _with_same_state(case, ours, stock), (series(case),)
 
 
-def _block(case: Case) -> Parts:
-    forms = blocks.FORMS[case.op](case)
+def _functional(case: Case) -> ModulesAndInputs:
+    forms = functional_forms.FORMS[case.op](case)
     ours = forms.pop("tsfast")
-    return twins(case, ours, forms), (series(case) + 2**-13,)  # Only dropout then gives a 0.
+    x = series(case) + 2**-13  # Off the grid, so that only dropout can give a 0.
+    return _with_same_state(case, ours, forms), (x,)
 
 
 _BUILDERS = {
@@ -161,7 +155,7 @@ _BUILDERS = {
     "masked_mse": _masked_mse,
     "selective": _selective,
     "step": _step,
-    **dict.fromkeys(blocks.FORMS, _block),
+    **dict.fromkeys(functional_forms.FORMS, _functional),
 }
 
 
@@ -176,10 +170,10 @@ def build(case: Case) -> Workload:
 
 
 def add_compiled(workload: Workload) -> None:
-    """Give each eager rival a `torch.compile` twin, which compiles at its first call."""
+    """Give each eager rival a copy under `torch.compile`, which compiles at its first call."""
     torch.compiler.reset()  # Or the cases would share one limit on recompilations.
     for name, module in list(workload.modules.items()):
         if name != "tsfast":
-            twin = copy.deepcopy(module)
-            twin.compile(fullgraph=True, dynamic=False)
-            workload.modules["compile" if name == "eager" else f"{name}-compile"] = twin
+            compiled = copy.deepcopy(module)
+            compiled.compile(fullgraph=True, dynamic=False)
+            workload.modules["compile" if name == "eager" else f"{name}-compile"] = compiled

@@ -25,8 +25,8 @@ from .._files import atomic_write, check_writable
 from ..bench import gpu
 from ..bench.cases import CASES, Case
 from ..bench.environment import environment
-from ..bench.limits import matmul_gflops
 from ..bench.measure import Result, has_kernels, measure
+from ..bench.roofline import matmul_gflops
 from ..bench.table import align, render
 
 _SIZES = ("patch_len", "stride", "d_model", "kernel_size", "horizon")
@@ -117,7 +117,7 @@ def run(args: argparse.Namespace) -> int:
     device = _device(args.device)
     if args.dtype == "tf32" and not gpu.is_gpu(device):
         raise ValueError("only a GPU has TF32 products: use --dtype float32")
-    # Cases that differed only in their shape are now one.
+    # With --shape, cases that differ only in their default shape become equal. Keep one of each.
     cases = list(dict.fromkeys(_customised(case, args, device) for case in _named(args.cases)))
     cases = [case for case in cases if args.cases or has_kernels(case)]
     if args.list:

@@ -24,7 +24,7 @@ def report_on(model: nn.Module, example: timing.Example | None) -> Report:
     seconds: Counter[str] = Counter()
     for path, capture, graphs in calls:
         if capture.refusal not in (None, NOTHING_TO_FUSE):
-            findings.append((path, False, f"it runs its own code: {capture.refusal}"))
+            findings.append(Finding(path, False, f"it runs its own code: {capture.refusal}"))
         for graph in graphs:
             seconds.update(graph.seconds)
             for site in graph.sites:
@@ -70,17 +70,17 @@ def _of_site(root: str, graph: FusedGraph, site: Site) -> Iterator[Finding]:
         return
     path, op = _joined(root, graph.owner(site.match.nodes)), site.match.op
     if site.latest.backend != "reference":
-        yield path, True, f"{op} on the {site.latest.backend} back end"
+        yield Finding(path, True, f"{op} on the {site.latest.backend} back end")
         return
-    yield path, False, f"{op}: {site.latest.reason}"
+    yield Finding(path, False, f"{op}: {site.latest.reason}")
     for part in site.parts:
-        yield from (finding for finding in _of_site(root, graph, part) if finding[1])
+        yield from (finding for finding in _of_site(root, graph, part) if finding.runs_kernel)
 
 
 def _entries(model: nn.Module, findings: list[Finding]) -> tuple[Entry, ...]:
     by_path: dict[str, list[Finding]] = {}
     for finding in dict.fromkeys(findings):
-        by_path.setdefault(finding[0], []).append(finding)
+        by_path.setdefault(finding.path, []).append(finding)
     entries = []
     for path, module in model.named_modules():
         for _, runs_kernel, reason in by_path.get(path, ()):

@@ -2,17 +2,23 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ... import backends
 from ...nn import PatchMixerLayer
 from .. import classes
 from ..adapters.vetting import Verdicts
 
-Finding = tuple[str, bool, str]
-"""A layer's path, whether a kernel serves it, and which or why not."""
+
+class Finding(NamedTuple):
+    """Whether a kernel serves the layer at `path`. `reason` says which, or why none does."""
+
+    path: str
+    runs_kernel: bool
+    reason: str
 
 
 def of_layers_with_own_kernels(model: nn.Module, verdicts: Verdicts) -> Iterator[Finding]:
@@ -20,19 +26,23 @@ def of_layers_with_own_kernels(model: nn.Module, verdicts: Verdicts) -> Iterator
     for path, module in model.named_modules():
         if isinstance(module, classes.NATIVE_LAYERS):
             obstacle = module._obstacle() if isinstance(module, PatchMixerLayer) else None
-            yield path, *_standing("a tsfast layer", module, model, obstacle)
+            yield _predict(path, "a tsfast layer", _likely_input(module, model), obstacle)
         elif verdict := verdicts.get(module):
-            standing = _standing(verdict.adapter.__name__, module, model)
-            yield path, *((False, verdict.refusal) if verdict.refusal else standing)
+            finding = _predict(path, verdict.adapter.__name__, _likely_input(module, model))
+            yield Finding(path, False, verdict.refusal) if verdict.refusal else finding
 
 
 def of_stock_layers(model: nn.Module, verdicts: Verdicts) -> Iterator[Finding]:
     served = {part for layer, v in verdicts.items() if not v.refusal for part in layer.modules()}
     reachable = set(classes.reachable(model)) - served
     for path, module in model.named_modules():
-        if module in reachable and (op := _likely_op(module)):
-            is_block = op not in ("patch_embed", "revin_norm")
-            yield path, *_standing(op, module, model, is_block=is_block)
+        if module in reachable and (label := _likely_op(module)):
+            op = "dropout" if label == "gelu" else label  # Its kernel applies the activation.
+            x = _likely_input(module, model)
+            if x.is_cpu or backends.has_kernel(op, "triton"):
+                yield _predict(path, label, x)
+            else:
+                yield Finding(path, False, f"{label} has a kernel only for the CPU")
 
 
 def _likely_op(module: nn.Module) -> str | None:
@@ -45,7 +55,7 @@ def _likely_op(module: nn.Module) -> str | None:
     for cls, op in _OPS.items():
         if isinstance(module, cls):
             return op
-    # A layer of someone's own that holds no other, but an epsilon or a rate of decay.
+    # A custom leaf module with a float under 1: a tiny one is an epsilon, any other a decay rate.
     if classes.is_capturable(type(module)) and next(module.children(), None) is None:
         fractions = [v for v in vars(module).values() if type(v) is float and 0 < v < 1]
         if fractions:
@@ -63,25 +73,19 @@ _OPS = {
 }
 
 
-def _standing(
-    what: str,
-    module: nn.Module,
-    model: nn.Module,
-    obstacle: str | None = None,
-    is_block: bool = False,
-) -> tuple[bool, str]:
-    """By a tensor like the layer's inputs, as far as its parameters and last statistics tell."""
+def _likely_input(module: nn.Module, model: nn.Module) -> Tensor:
+    """With the dtype and device of the layer's parameters or last statistics, or the model's."""
     held = itertools.chain(module.parameters(), vars(module).values(), model.parameters())
-    floats = (t for t in held if isinstance(t, torch.Tensor) and t.is_floating_point())
+    floats = (t for t in held if isinstance(t, Tensor) and t.is_floating_point())
     like = next(floats, torch.empty(()))
-    if is_block and not like.is_cpu:
-        return False, f"{what} has a kernel only for the CPU"
+    return torch.empty(1, dtype=like.dtype, device=like.device)
+
+
+def _predict(path: str, label: str, x: Tensor, obstacle: str | None = None) -> Finding:
     try:
-        backend, reason = backends.decide(
-            (torch.empty(1, dtype=like.dtype, device=like.device),), obstacle
-        )
+        backend, reason = backends.decide((x,), obstacle)
     except backends.BackendError as error:
-        return False, str(error)
+        return Finding(path, False, str(error))
     if backend == "reference":
-        return False, f"{what} on the reference back end: {reason}"
-    return True, f"{what} on the {backend} back end"
+        return Finding(path, False, f"{label} on the reference back end: {reason}")
+    return Finding(path, True, f"{label} on the {backend} back end")

@@ -19,10 +19,11 @@ def least_work(workload: Workload) -> dict[str, tuple[int, int]]:
     flops = counter.get_total_flops()
     operands = [value for value in workload.inputs if isinstance(value, Tensor)]
     moved = sum(tensor.nbytes for tensor in (*operands, *module.parameters(), output))
-    # Backward reads each leaf and writes its gradient. A product has one as each factor's gradient.
+    # Backward reads each leaf and writes its gradient.
     moved_back = output.nbytes + 2 * sum(leaf.nbytes for leaf in leaves(workload, module).values())
-    weights_alone = workload.case.op == "patch_embed" and not workload.case.input_grad
-    return {FORWARD: (moved, flops), BOTH: (moved + moved_back, (3 - weights_alone) * flops)}
+    # Each product of the forward pass costs one more for each factor that needs a gradient.
+    products = 2 if workload.case.op == "patch_embed" and not workload.case.input_grad else 3
+    return {FORWARD: (moved, flops), BOTH: (moved + moved_back, products * flops)}
 
 
 def _detached(value: object) -> object:

@@ -1,4 +1,7 @@
-"""tsfast's and the rivals' forms of the building blocks. "eager" is how the papers write each."""
+"""tsfast's and the rivals' forms of the ops that have no layer in `tsfast.nn`.
+
+Each form is a function of the input and of stock layers. "eager" is how the papers write the op.
+"""
 
 import copy
 import math
@@ -19,19 +22,19 @@ _ALPHA = 0.3  # xPatch's.
 _HEAD_FEATURES = 4  # PatchTST's, on the ETT data.
 
 
-class _Form(nn.Module):
-    """One way to compute a block from stock layers, which hold its state."""
+class Form(nn.Module):
+    """`function(*inputs, *layers)`, where copies of the stock `layers` hold the state."""
 
-    def __init__(self, function: Callable[..., Tensor], layers: tuple[nn.Module, ...]) -> None:
+    def __init__(self, function: Callable[..., Tensor], layers: tuple[nn.Module, ...] = ()) -> None:
         super().__init__()
         self.function, self.layers = function, nn.ModuleList(copy.deepcopy(layers))
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.function(x, *self.layers)
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return self.function(*inputs, *self.layers)
 
 
 def _forms(*layers: nn.Module, **ways: Callable[..., Tensor]) -> Forms:
-    return {name.replace("_", " "): _Form(compute, layers) for name, compute in ways.items()}
+    return {name.replace("_", " "): Form(compute, layers) for name, compute in ways.items()}
 
 
 class Dropout(nn.Dropout):

@@ -101,15 +101,3 @@ def test_the_environment_names_the_gpu_and_its_driver(monkeypatch):
     found = environment.environment("cuda:0")
     assert (found["gpu"], found["compute capability"], found["driver"]) == ("A100", "8.0", "580.1")
     assert "driver" not in environment.environment("cpu")
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("dtype", ["float32", "tf32"])
-def test_every_case_is_timed_with_and_without_a_graph(tsfast_command, tmp_path, dtype):
-    path = tmp_path / "results.json"
-    options = f"--no-compile --shape 8,40,2 --d-model 16 --seconds 0 --dtype {dtype} --json"
-    status, _, err = tsfast_command(f"bench {options}", path)
-    assert status == 0, err
-    report = json.loads(path.read_text())
-    assert report["environment"]["driver"] != "unknown"
-    assert all("forward, CUDA graph" in result["passes"] for result in report["results"])
