@@ -8,7 +8,7 @@ import torch
 
 import tsfast
 from tsfast import functional
-from tsfast.fusion.graph import trial
+from tsfast.fusion.graph import dry_run
 
 _OPS = (
     *("revin_norm", "revin_denorm", "patch_embed", "patch_mixer", "attention", "feed_forward"),
@@ -27,8 +27,8 @@ def statuses(model):
 
 @contextmanager
 def fused_ops():
-    """Collect the names of the tsfast ops that run. The calls of probes and trials do not count."""
-    ran, compare = set(), trial.compare
+    """Collect the names of the tsfast ops that run. Those of probes and dry runs do not count."""
+    ran, find_corrections = set(), dry_run.find_corrections
 
     def spy(name, op):
         def record(*args, **kwargs):
@@ -41,12 +41,12 @@ def fused_ops():
     def uncounted(*args):
         before = set(ran)
         try:
-            return compare(*args)
+            return find_corrections(*args)
         finally:
             ran.intersection_update(before)
 
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(trial, "compare", uncounted))
+        stack.enter_context(mock.patch.object(dry_run, "find_corrections", uncounted))
         for name in _OPS:
             replacement = spy(name, getattr(functional, name))
             stack.enter_context(mock.patch.object(functional, name, replacement))

@@ -40,7 +40,7 @@ def graphs():
 
 
 def assert_same_on_kernels(own, compiled, model, x, kernels):
-    step(model, x, lambda _, x: compiled(x)), step(own, x)  # The trials launch kernels too.
+    step(model, x, lambda _, x: compiled(x)), step(own, x)  # Dry runs launch kernels too.
     with counting_launches() as launches:
         actual = step(model, x, lambda _, x: compiled(x))
     assert set(launches) >= {f"{name}_{way}" for name in kernels for way in ("forward", "backward")}

@@ -14,8 +14,9 @@ def least_work(workload: Workload) -> dict[str, tuple[int, int]]:
     from torch.utils.flop_counter import FlopCounterMode  # Late: it imports Triton.
 
     module = workload.modules["eager"]
+    inputs = [value.detach() if isinstance(value, Tensor) else value for value in workload.inputs]
     with FlopCounterMode(display=False) as counter, torch.no_grad():
-        output = module(*[_detached(value) for value in workload.inputs])
+        output = module(*inputs)
     flops = counter.get_total_flops()
     operands = [value for value in workload.inputs if isinstance(value, Tensor)]
     moved = sum(tensor.nbytes for tensor in (*operands, *module.parameters(), output))
@@ -24,10 +25,6 @@ def least_work(workload: Workload) -> dict[str, tuple[int, int]]:
     # Each product of the forward pass costs one more for each factor that needs a gradient.
     products = 2 if workload.case.op == "patch_embed" and not workload.case.input_grad else 3
     return {FORWARD: (moved, flops), BOTH: (moved + moved_back, products * flops)}
-
-
-def _detached(value: object) -> object:
-    return value.detach() if isinstance(value, Tensor) else value
 
 
 def copy_call(moved_bytes: int, device: str) -> Call:

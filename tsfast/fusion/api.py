@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from . import classes, routing
-from .adapters import vetting
+from .adapters import selection
 from .explaining.findings import report_on
 from .explaining.report import Report
 
@@ -25,7 +25,7 @@ def accelerate(model: Model, *, fuse_dropout: bool = False) -> Model:
             the same distribution, but a seed then gives other masks.
     """
     _require_module(model, "accelerate")
-    vetting.enact(model, vetting.vet(model), bool(fuse_dropout))
+    selection.install(model, selection.select_adapters(model), bool(fuse_dropout))
     return model
 
 

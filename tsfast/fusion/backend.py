@@ -10,7 +10,7 @@ from torch.fx import Graph, GraphModule, Node
 from .. import _compat, backends
 from . import classes
 from .fused_graph import enclosing_classes
-from .graph import rewrite, trial
+from .graph import dry_run, rewrite
 from .graph.calls import name, value
 from .graph.pattern import Declined
 from .graph.site import Site
@@ -48,9 +48,9 @@ def _fix_epsilons(graph: Graph) -> None:
     """`dynamic=True` makes every float an input, and a kernel's epsilon has to be a constant."""
     for node in graph.nodes:
         is_float = name(node) == "item" and isinstance(value(node), torch.SymFloat)
-        is_small = is_float and 0 < (_example(node) or 0) <= 1e-3
-        for user in list(node.users) if is_small else ():
-            if name(user) == "add":  # `float` adds the guard.
+        if is_float and 0 < (_example(node) or 0) <= 1e-3:
+            for user in [user for user in node.users if name(user) == "add"]:
+                # `float` makes Dynamo guard on the value.
                 user.args = tuple(float(value(a)) if a is node else a for a in user.args)
 
 
@@ -74,11 +74,11 @@ def _traceable(site: Site) -> Callable[..., Any] | None:
         outputs = [_example(node) for node in rewrite.site_outputs(site.match)]
     except TypeError:  # A size depends on values, so there is none to choose by.
         return None
-    backend = site.outcome(inputs).backend
+    backend = site.choose(inputs).backend
     if backend == "reference":
         return None
-    # The rest of the graph was traced with these. Inductor drops the copies that change nothing.
-    layouts = tuple(enumerate(map(trial.layout_of, outputs)))
+    # The rest of the graph was traced with these layouts. Inductor drops any needless copy.
+    layouts = tuple(enumerate(map(dry_run.layout_of, outputs)))
     corrections = site.corrections(inputs)._replace(copied_outputs=layouts)
 
     def call(*inputs: Any) -> Any:

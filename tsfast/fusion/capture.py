@@ -1,6 +1,8 @@
-"""A module is captured whole, or else runs its own code, and then its children get their turn."""
+"""Captures a module's calls as graphs, and finds the graph for each later call.
 
-import itertools
+A module that cannot be captured whole runs its own code, and each child is then captured by itself.
+"""
+
 import weakref
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
@@ -13,21 +15,24 @@ from torch.fx import GraphModule
 
 from .. import _compat, backends
 from . import tracing
-from .fused_graph import FusedGraph, clock
+from .fused_graph import FusedGraph, call_counter
 from .tracing import NOT_CAPTURED, Refused
 
 # A trace takes a second or more, so code that needs a new one at each call soon gets no more.
-MOST_TRACES_OF_A_KIND, _MOST_TRACES = 8, 64
+_MOST_TRACES_OF_A_KIND, _MOST_TRACES = 8, 64
 NOTHING_TO_FUSE = "no rule matches its calls"
 
 
-def _kind(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """What most often sends a call down another branch. A refusal holds for calls of one kind."""
+def _call_kind(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """The modes, flags and argument types, which are what most often selects a branch of code.
+
+    Graphs and refusals are kept for each kind of call.
+    """
     values = [v if type(v) in (bool, str) else type(v) for v in (*args, *kwargs.values())]
     return module.training, torch.is_grad_enabled(), *values, *kwargs
 
 
-def _passing_obstacle() -> str | None:
+def _temporary_obstacle() -> str | None:
     if _compat.in_dispatch_mode() or _compat.has_global_hooks():
         return "a dispatch mode or a global module hook is watching its calls"
     return backends.transform_in_effect()
@@ -47,8 +52,8 @@ class Capture:
 
     def __init__(self, owner: type, method: str) -> None:
         self._owner, self._method = owner, method
-        self._name = f"{method}_{next(clock)}"
-        self._entries: dict[Hashable, list[FunctionType]] = defaultdict(list)
+        self._name = f"{method}_{next(call_counter)}"
+        self._entry_points: dict[Hashable, list[FunctionType]] = defaultdict(list)
         self._traces: Counter[Hashable] = Counter()
         self._refusals: dict[Hashable, str] = {}
         self.graphs: list[FusedGraph] = []
@@ -56,12 +61,12 @@ class Capture:
         self.refusal: str | None = None  # Why the latest call ran the module's own code.
 
     def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        self.called_at, self.refusal = next(clock), _passing_obstacle()
+        self.called_at, self.refusal = next(call_counter), _temporary_obstacle()
         if self.refusal is None:
-            kind = _kind(module, args, kwargs)
+            kind = _call_kind(module, args, kwargs)
             # The oldest first, so that both passes of a checkpoint get the same graph.
-            for entry in self._entries[kind]:
-                result = _compat.run_without_tracing(entry, module, args, kwargs)
+            for entry_point in self._entry_points[kind]:
+                result = _compat.run_without_tracing(entry_point, module, args, kwargs)
                 if result is not NOT_CAPTURED:
                     return result
             self.refusal = self._refusals.get(kind)
@@ -70,10 +75,8 @@ class Capture:
         return getattr(self._owner, self._method)(module, *args, **kwargs)
 
     def _capture(self, kind: Hashable, module: nn.Module, args: Any, kwargs: Any) -> Any:
-        # Tracing would initialise a lazy module itself, and then put the generator back.
-        is_lazy = any(
-            map(nn.parameter.is_lazy, itertools.chain(module.parameters(), module.buffers()))
-        )
+        # Tracing would draw a lazy module's weights itself, and then rewind the random generator.
+        is_lazy = any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers())))
         try:
             if is_lazy or _compat.in_graph_capture():
                 raise Refused("its first call made its parameters, or was in a CUDA graph")
@@ -81,51 +84,51 @@ class Capture:
         except Refused as refused:
             self.refusal = reason = str(refused)
         result = getattr(self._owner, self._method)(module, *args, **kwargs)
-        # Only now, since a call that raises says nothing of the next.
+        # Remembered only after the call, since one that raises may just have had bad arguments.
         if not is_lazy and len(self._refusals) < _MOST_TRACES:
             self._refusals[kind] = reason
         return result
 
     def _trace_and_run(self, kind: Hashable, module: nn.Module, args: Any, kwargs: Any) -> Any:
-        if self._traces[kind] >= MOST_TRACES_OF_A_KIND or self._traces.total() >= _MOST_TRACES:
+        if self._traces[kind] >= _MOST_TRACES_OF_A_KIND or self._traces.total() >= _MOST_TRACES:
             raise Refused("its calls keep needing new graphs")
         if obstacle := _obstacle_within(module):
             raise Refused(obstacle)
         self._traces[kind] += 1
-        entry = tracing.new_entry(self._owner, self._method, self._name)
-        weakref.finalize(self, _forget, entry, self.graphs).atexit = False
+        entry_point = tracing.new_entry_point(self._owner, self._method, self._name)
+        weakref.finalize(self, _forget, entry_point, self.graphs).atexit = False
         call, rewrite = (module, args, kwargs), _rewriter(module, self.graphs)
         try:
-            result = tracing.trace(entry, call, rewrite, dynamic=None)
+            result = tracing.trace(entry_point, call, rewrite, dynamic=None)
         except Refused:
             if not self.graphs:
                 raise
             # Some code can be traced only with fixed sizes.
-            result = tracing.trace(entry, call, rewrite, dynamic=False)
-        if result is not NOT_CAPTURED:
+            result = tracing.trace(entry_point, call, rewrite, dynamic=False)
+        if result is not NOT_CAPTURED:  # It had no tensor operation, and has already run.
             self._refusals[kind] = NOTHING_TO_FUSE
             return result
-        self._entries[kind].append(entry)
-        if (result := _compat.run_without_tracing(entry, *call)) is NOT_CAPTURED:
+        self._entry_points[kind].append(entry_point)
+        if (result := _compat.run_without_tracing(entry_point, *call)) is NOT_CAPTURED:
             raise Refused("TorchDynamo is turned off, or its graph does not fit the call")
         return result
 
 
-def _forget(entry: FunctionType, graphs: list[FusedGraph]) -> None:
-    """Dynamo holds on to all of these for good."""
-    _compat.forget_graphs(entry.__code__)
-    entry.__globals__.clear()
+def _forget(entry_point: FunctionType, graphs: list[FusedGraph]) -> None:
+    """Free what a capture made, which Dynamo would otherwise keep until the process ends."""
+    _compat.forget_graphs(entry_point.__code__)
+    entry_point.__globals__.clear()
     graphs.clear()
 
 
 def _rewriter(module: nn.Module, graphs: list[FusedGraph]) -> Callable[[GraphModule], FusedGraph]:
-    """Dynamo keeps this for good, so it holds neither the module nor its capture."""
+    """Dynamo never frees this closure, so it must hold neither the module nor its capture."""
     paths = {str(id(part)): (path, type(part)) for path, part in module.named_modules()}
     root, is_leaf = type(module), len(paths) == 1
 
     def rewrite(captured: GraphModule) -> FusedGraph:
         graph = FusedGraph(captured, root, paths)
-        if is_leaf and not graph.sites:  # Its own code is quicker to reach.
+        if is_leaf and not graph.sites:  # Checking a graph's guards would only add time.
             raise Refused(NOTHING_TO_FUSE)
         graphs.append(graph)
         return graph

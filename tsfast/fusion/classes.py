@@ -17,13 +17,16 @@ from .. import nn as native
 
 NATIVE_LAYERS = native.RevIN, native.PatchEmbed, native.PatchMixerLayer
 # torch's own layers that a rule can fuse, and those that hold others. The rest keep their class.
-FUSED_LAYERS = nn.BatchNorm1d, nn.Conv1d, nn.Dropout, nn.GELU, nn.LayerNorm, nn.Linear
+_FUSABLE_LAYERS = nn.BatchNorm1d, nn.Conv1d, nn.Dropout, nn.GELU, nn.LayerNorm, nn.Linear
 _CONTAINERS = nn.Sequential, nn.TransformerDecoderLayer, nn.TransformerEncoderLayer
-_SEALED = *NATIVE_LAYERS, torch.jit.ScriptModule
+_LEFT_ALONE = *NATIVE_LAYERS, torch.jit.ScriptModule
 
 
 class Route(NamedTuple):
-    """How a class's calls go. `original` is None for a class that is not accelerated."""
+    """Where an accelerated class sends its calls: to its `adapter`, or else to a captured graph.
+
+    `original` is the user's class. It is None for a class that is not accelerated.
+    """
 
     original: Any = None
     adapter: Any = None
@@ -43,6 +46,7 @@ def is_wrapped(cls: type) -> bool:
 
 
 def original_class(cls: type) -> Any:
+    """Pickled classes refer to this function by its name and module: keep both."""
     return cls if is_wrapped(cls) else route_of(cls).original or cls
 
 
@@ -50,7 +54,7 @@ def is_capturable(cls: type) -> bool:
     """Whether `accelerate` captures the calls of such a module."""
     cls = original_class(cls)
     if cls.__module__.partition(".")[0] in ("torch", "tsfast"):
-        return cls in FUSED_LAYERS or cls in _CONTAINERS
+        return cls in _FUSABLE_LAYERS or cls in _CONTAINERS
     forward = inspect.getattr_static(cls, "forward", None)
     if not inspect.isfunction(forward) or forward is nn.Module.forward:
         return False
@@ -59,9 +63,9 @@ def is_capturable(cls: type) -> bool:
 
 
 def reachable(model: nn.Module) -> Iterator[nn.Module]:
-    """The modules, but for tsfast's own layers and TorchScript's, and whatever those hold."""
-    sealed = {part for m in model.modules() if isinstance(m, _SEALED) for part in m.modules()}
-    return (module for module in model.modules() if module not in sealed)
+    """The model's modules, except tsfast's own layers, TorchScript's, and their submodules."""
+    skipped = {part for m in model.modules() if isinstance(m, _LEFT_ALONE) for part in m.modules()}
+    return (module for module in model.modules() if module not in skipped)
 
 
 class _Quiet:
@@ -95,7 +99,7 @@ def _transparent(metaclass: type) -> type:
 
 
 def quiet_subclass(original: Any, members: dict[str, Any]) -> Any:
-    """A subclass under the same name, which no registry of subclasses hears of."""
+    """A subclass under the same name, made without running hooks that register subclasses."""
     names = {key: getattr(original, key) for key in ("__module__", "__qualname__", "__doc__")}
     # Not through the class's own metaclass, which may keep such a registry too.
     maker: Any = abc.ABCMeta if isinstance(original, abc.ABCMeta) else type

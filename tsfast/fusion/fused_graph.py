@@ -16,20 +16,24 @@ from .graph.calls import varies
 from .graph.site import Site
 from .rules import RULES
 
-clock = itertools.count(1)
+call_counter = itertools.count(1)
 """Orders the calls of all modules and graphs, so that `explain` can find the latest."""
 
-_TIMED_RUNS = 2  # The first also warms things up.
+_TIMED_RUNS = 2  # Runs that are timed node by node for `explain`. The first only warms up.
 
 
 def enclosing_classes(node: Node) -> list[type]:
-    """Those of the modules whose calls were under way at the node, the innermost first."""
+    """The classes of the modules whose calls were under way at the node, the innermost first."""
     stack = node.meta.get("nn_module_stack", {}).values()
     return [cls for _, cls in reversed(stack) if isinstance(cls, type)]
 
 
 class FusedGraph:
-    """`modules` has the path and class of each module in the captured one, by its `id`."""
+    """A captured graph with a `Site` in place of each match.
+
+    `root` is the captured module's class. `modules` has the path and class of each module in it,
+    by its `id`.
+    """
 
     def __init__(
         self, captured: GraphModule, root: type, modules: Mapping[str, tuple[str, type]]
@@ -50,21 +54,21 @@ class FusedGraph:
         self._module = self._with_sites(self.sites, captured)
         self._run = self._module.forward
         inputs = graph.find_nodes(op="placeholder")
-        self._varying = [place for place, given in enumerate(inputs) if varies(given)]
-        self._shortcuts: dict[tuple[Site, ...], Callable[..., Any]] = {}
+        self._varying = [index for index, given in enumerate(inputs) if varies(given)]
+        self._pruned_graphs: dict[tuple[Site, ...], Callable[..., Any]] = {}
         self._last_sizes: Hashable = None
-        self._shortcut: Callable[..., Any] | None = None
+        self._pruned: Callable[..., Any] | None = None
         self._classes = dict(modules.values())
         self.ran_at = 0
         self.seconds: dict[str, float] = {}  # Of an early run, by the class of each layer.
 
     def __call__(self, *inputs: Any) -> Any:
-        self.ran_at, grad_mode = next(clock), torch.is_grad_enabled()
+        self.ran_at, grad_mode = next(call_counter), torch.is_grad_enabled()
         try:
             if self._runs >= _TIMED_RUNS or _compat.in_graph_capture():
                 return self._runner(inputs)(*inputs)
             return self._timed_run(inputs)
-        except BaseException:  # A `with torch.no_grad()` has become two plain calls.
+        except BaseException:  # A graph has no `finally` to end a `with torch.no_grad()`.
             torch.set_grad_enabled(grad_mode)
             raise
 
@@ -72,20 +76,20 @@ class FusedGraph:
         return GraphModule(root, rewrite.replace(self._graph, [(s.match, s) for s in sites]))
 
     def _runner(self, inputs: tuple[Any, ...]) -> Callable[..., Any]:
-        """While the sizes stay the same, sites without a kernel are not asked again.
+        """While the sizes stay the same, a copy of the graph without the sites that run no kernel.
 
-        On a small batch, asking them all would cost a tenth of the model's time.
+        On a small batch, going through every site would cost a tenth of the model's time.
         """
-        varying = tuple([inputs[place] for place in self._varying])
+        varying = tuple([inputs[index] for index in self._varying])
         sizes = backends.signature((backends.requested(), varying))
         if sizes is None or sizes != self._last_sizes:
-            self._last_sizes, self._shortcut = sizes, None
-        elif self._shortcut is None:
-            busy = tuple(site for site in self.sites if not site.is_idle())
-            if busy not in self._shortcuts:
-                self._shortcuts[busy] = self._with_sites(busy, self._module).forward
-            self._shortcut = self._shortcuts[busy]
-        return self._shortcut or self._run
+            self._last_sizes, self._pruned = sizes, None
+        elif self._pruned is None:
+            needed = tuple(site for site in self.sites if not site.is_always_stock())
+            if needed not in self._pruned_graphs:
+                self._pruned_graphs[needed] = self._with_sites(needed, self._module).forward
+            self._pruned = self._pruned_graphs[needed]
+        return self._pruned or self._run
 
     def _timed_run(self, inputs: tuple[Any, ...]) -> Any:
         self._runs += 1
@@ -125,7 +129,7 @@ class _Stopwatch(Interpreter):
             return super().run_node(node)
         args, kwargs = self.fetch_args_kwargs_from_env(node)
         if isinstance(node.target, Site):
-            node.target.outcome(args)  # Its trial is no part of a later call.
+            node.target.choose(args)  # Keeps the dry run, which later calls lack, out of the time.
         start = now()
         result = getattr(self, node.op)(node.target, args, kwargs)
         self.seconds[node] = now() - start

@@ -14,8 +14,8 @@ from torch.compiler import is_dynamo_compiling
 
 from .._compat import frame_handler
 from . import classes
-from .adapters.serving import PARTS as PARTS
-from .adapters.serving import server
+from .adapters.guards import PARTS as PARTS
+from .adapters.guards import guarded_forward
 from .capture import Capture
 from .classes import Route, original_class, route_of
 
@@ -75,7 +75,7 @@ def _captured_method(original: Any, name: str) -> Callable[..., Any]:
 
 
 def _adapted_method(original: Any, probed: Any, adapter: Any) -> Callable[..., Any]:
-    serve = server(adapter(), probed)
+    serve = guarded_forward(adapter(), probed)
 
     def method(self: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
         result = serve(self, args, kwargs) if original.forward is probed else NotImplemented
@@ -90,14 +90,16 @@ def _routed_class(original: Any, adapter: Any, fuse_dropout: bool) -> Any:
 
 @functools.cache
 def _make_class(route: Route, forward: Any) -> Any:
+    """`forward` is part of the cache's key, so a class that was patched gets a new subclass."""
     original, members = route.original, dict[str, Any]()
     for name in ("forward",) if route.adapter else _METHODS:
         if inspect.isfunction(own := inspect.getattr_static(original, name, None)):
-            method = _captured_method(original, name)
             if route.adapter:
                 method = _adapted_method(original, forward, route.adapter)
+            else:
+                method = _captured_method(original, name)
             # torch.compile allows each code object only a few variants, so classes share none.
-            # It goes by the file to choose the frames that it compiles on their own.
+            # It skips frames by their file's name, so this one must follow the original's.
             method.__code__ = method.__code__.replace(
                 co_name=f"{original.__name__}.{name}",
                 co_filename=f"{own.__code__.co_filename} (accelerated by tsfast)",
@@ -105,7 +107,7 @@ def _make_class(route: Route, forward: Any) -> Any:
             members[name] = functools.wraps(own)(method)
     if (original.__reduce__, original.__reduce_ex__) == (object.__reduce__, object.__reduce_ex__):
         members["__reduce_ex__"] = _reduce
-    members |= {"__prepare_scriptable__": _stock_twin, "_tsfast_route": route}
+    members |= {"__prepare_scriptable__": _stock_copy, "_tsfast_route": route}
     return classes.quiet_subclass(original, members)
 
 
@@ -129,9 +131,9 @@ def _blank_module(original: Any, adapter: Any, fuse_dropout: bool) -> nn.Module:
     return module
 
 
-def _stock_twin(module: nn.Module) -> nn.Module:
+def _stock_copy(module: nn.Module) -> nn.Module:
     """What `torch.jit.script` compiles in place of the module. It shares the module's state."""
-    twin = copy.copy(module)
-    _unroute(twin)
-    prepare = getattr(twin, "__prepare_scriptable__", None)
-    return prepare() if prepare else twin
+    stock = copy.copy(module)
+    _unroute(stock)
+    prepare = getattr(stock, "__prepare_scriptable__", None)
+    return prepare() if prepare else stock

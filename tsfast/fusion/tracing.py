@@ -19,10 +19,11 @@ from .. import _compat, backends
 from .graph.calls import is_tensor, spelling, value
 
 NOT_CAPTURED = object()
-"""What an entry gives if it ran as plain Python, and so called nothing."""
+"""What an entry point returns if no graph served the call. It has then called nothing."""
 
-# A loop is unrolled, at about 10 ms a call. Its body's modules are still captured.
-MOST_CALLS = 2000
+# Dynamo unrolls loops, and takes about 10 ms for each call. A module that makes more is refused,
+# but the modules that it calls are still captured.
+_MOST_CALLS = 2000
 
 _SETTINGS = {
     # By default, Dynamo assumes that these never change.
@@ -54,7 +55,7 @@ _RAISING_ON_VALUES = "linalg_", "cholesky", "inverse", "svd"
 _FAST_PATHS = "_native_multi_head_attention", "_transformer_encoder_layer_fwd"
 # Any other call that gives nothing switches a mode, which an error in the graph would leave on.
 _WITHOUT_RESULT = "_assert", "_check", "_log_api_usage_once", "_set_grad_enabled", "setitem"
-_WITH_STATE = "c10d", "distributed", "forward_ad", "functorch"
+_STATEFUL_MODULES = "c10d", "distributed", "forward_ad", "functorch"
 
 _lock = threading.RLock()
 
@@ -67,26 +68,26 @@ class _Traced(Exception):
     """Stops a call at its new graph, which must not run under the settings of the trace."""
 
 
-def _entry(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _entry_point(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if not is_dynamo_compiling():
         return NOT_CAPTURED
     _at_trace_time(_limit_calls)
     return getattr(_owner, _method)(module, *args, **kwargs)
 
 
-# Each entry has its own values of these.
+# `new_entry_point` gives each copy of `_entry_point` its own values of these.
 _owner: Any = None
 _method: str = ""
 _at_trace_time: Any = None
 
 
-def new_entry(owner: type, method: str, name: str) -> FunctionType:
-    """`entry(module, args, kwargs)`, to which Dynamo attaches one graph of `owner.method`.
+def new_entry_point(owner: type, method: str, name: str) -> FunctionType:
+    """A function of `(module, args, kwargs)`, for Dynamo to attach one graph of `owner.method` to.
 
-    Dynamo keeps the graph on the code object and in its globals. Entries of one name share what it
-    has learnt of the sizes that vary.
+    Dynamo keeps the graph on the code object and in its globals. Entry points of one name share
+    what it has learnt of the sizes that vary.
     """
-    code = _entry.__code__.replace(co_name=name)
+    code = _entry_point.__code__.replace(co_name=name)
     names = {"_owner": owner, "_method": method, "_at_trace_time": _compat.at_trace_time()}
     return FunctionType(code, globals() | names)
 
@@ -96,8 +97,8 @@ def _limit_calls(state: Any) -> None:
     create_node = graph.create_node
 
     def counted(op: str, *args: Any, **kwargs: Any) -> Any:
-        if op != "placeholder" and next(calls) == MOST_CALLS:
-            raise Refused(f"it makes over {MOST_CALLS} calls")
+        if op != "placeholder" and next(calls) == _MOST_CALLS:
+            raise Refused(f"it makes over {_MOST_CALLS} calls")
         return create_node(op, *args, **kwargs)
 
     graph.create_node = counted
@@ -121,15 +122,13 @@ def _check(graph: Graph, inputs: list[Any]) -> None:
         called = spelling(node) or getattr(node.target, "__name__", "")
         if called in _RESHAPING_IN_PLACE or called.startswith(_RAISING_ON_VALUES):
             raise Refused(f"it calls `{called}`")
-        if (
-            node.op == "call_function"
-            and not called.startswith(_WITHOUT_RESULT)
-            and value(node) is None
-        ):
+        returns_nothing = node.op == "call_function" and value(node) is None
+        if returns_nothing and not called.startswith(_WITHOUT_RESULT):
             raise Refused(f"it switches a mode, by `{called}`")
         if called in _FAST_PATHS and node.args[-1] == 1:
             raise Refused("it gives a padding mask to the fast path of torch's transformer")
-        if any(word in (getattr(node.target, "__module__", "") or "") for word in _WITH_STATE):
+        module = getattr(node.target, "__module__", "") or ""
+        if any(word in module for word in _STATEFUL_MODULES):
             raise Refused("it calls torch.func or torch.distributed")
         is_sized = is_tensor(node) or isinstance(value(node), (torch.SymInt, torch.SymFloat))
         if called == "item" or (is_sized and free_unbacked_symbols(value(node))):
@@ -155,12 +154,12 @@ def _silenced() -> Iterator[list[warnings.WarningMessage]]:
 
 
 def trace(
-    entry: FunctionType,
+    entry_point: FunctionType,
     call: tuple[Any, ...],
     rewrite: Callable[[GraphModule], Callable[..., Any]],
     dynamic: bool | None,
 ) -> Any:
-    """Attach to `entry` what `rewrite` makes of the graph of `entry(*call)`, or raise `Refused`.
+    """Trace `entry_point(*call)` and attach what `rewrite` makes of its graph, or raise `Refused`.
 
     Nothing of the user's runs, and the result is NOT_CAPTURED. But a call without any tensor
     operation needs no graph: it is made, and its result is given.
@@ -184,9 +183,10 @@ def trace(
 
     try:
         with _lock, _compat.dynamo_settings(_SETTINGS), _silenced() as caught:
-            return torch.compile(entry, backend=backend, fullgraph=True, dynamic=dynamic)(*call)
+            compiled = torch.compile(entry_point, backend=backend, fullgraph=True, dynamic=dynamic)
+            return compiled(*call)
     except _Traced:
-        random.setstate(python_generator)  # Dynamo makes the call's draws ahead of its graph.
+        random.setstate(python_generator)  # Dynamo calls `random` before it runs the graph.
         return NOT_CAPTURED
     except Exception as error:
         raise Refused(_reason(error)) from None

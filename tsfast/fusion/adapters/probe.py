@@ -8,31 +8,32 @@ from torch import Tensor, nn
 
 from ..._compat import own_buffers
 from .. import routing
+from ..graph.calls import tensors_in
 from . import sandbox
 from .base import Adapter
 
 # Training mode, and a factor on the random parameters. Both signs expose an abs() or a clamp;
 # tiny values expose an epsilon that is added to a parameter.
-_TRIALS = ((False, 1.0), (True, -1.0), (False, 1e-6))
+_SETUPS = ((False, 1.0), (True, -1.0), (False, 1e-6))
 
 # Far above the rounding of float64, and below what float32 can resolve.
 _TOLERANCES = {"rtol": 1e-8, "atol": 1e-9}
-_OF_EVERY_MODULE = frozenset(vars(nn.Module()))
+_MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
 
 Observations = dict[str, Any]
 
 
-class _Unanswered(Exception):
+class _ProbeFailed(Exception):
     """A probe gave no result to compare. The message is for the user."""
 
 
 def find_difference(module: nn.Module, adapter: Adapter) -> str | None:
     """Say how the adapter differs from the layer, or None. Only copies of the layer ever run."""
-    for training, scale in _TRIALS:
+    for training, scale in _SETUPS:
         try:
             expected = _observe(module, adapter, training, scale, fused=False)
             actual = _observe(module, adapter, training, scale, fused=True)
-        except _Unanswered as error:
+        except _ProbeFailed as error:
             return str(error)
         for own_call, fused_call in zip(expected, actual, strict=True):
             for label in {**own_call, **fused_call}:
@@ -51,15 +52,15 @@ def _observe(
         layer = sandbox.scrambled_copy(module, scale)
         routing.unroute(layer)
     except Exception as error:
-        raise _Unanswered("it cannot be copied, so it could not be checked") from error
+        raise _ProbeFailed("it cannot be copied, so it could not be checked") from error
     try:
         calls = list(_observe_calls(layer.train(training), adapter, fused))
-    except Exception as error:  # Foreign code on made-up input: anything may come back.
+    except Exception as error:  # The user's code may raise anything on a made-up input.
         culprit = "its adapter failed on" if fused else "its own code does not accept"
         cause = ": ".join([type(error).__name__, *str(error).splitlines()[:1]])
-        raise _Unanswered(f"{culprit} the probe ({cause})") from error
+        raise _ProbeFailed(f"{culprit} the probe ({cause})") from error
     if fused and not any(served for _, served in calls):
-        raise _Unanswered("its adapter served none of its probes")
+        raise _ProbeFailed("its adapter served none of its probes")
     return [seen for seen, _ in calls]
 
 
@@ -67,12 +68,12 @@ def _observe_calls(
     layer: nn.Module, adapter: Adapter, fused: bool
 ) -> Iterator[tuple[Observations, bool]]:
     sources: dict[str, Tensor] = {f"`{name}`": p for name, p in layer.named_parameters()}
-    for index, given in enumerate(adapter.probes(layer)):
+    for call, given in enumerate(adapter.probes(layer)):
         arguments = [_tracked(argument) for argument in given]
-        for place, argument in enumerate(arguments):
+        for index, argument in enumerate(arguments):
             if isinstance(argument, Tensor) and argument.requires_grad:
-                sources[f"input {place} of call {index}"] = argument
-        # Leaves cannot be written to, and a layer that writes to its input must be found out.
+                sources[f"input {index} of call {call}"] = argument
+        # Autograd forbids writing to a leaf, and a layer's writes to its input must be seen.
         arguments = [a.clone() if isinstance(a, Tensor) else a for a in arguments]
         output = adapter.forward(layer, *arguments) if fused else NotImplemented
         served = output is not NotImplemented
@@ -95,7 +96,7 @@ def _tracked(argument: Any) -> Any:
 def _state(layer: nn.Module) -> Observations:
     state = {f"`{name}`": tensor for name, tensor in layer.state_dict(keep_vars=True).items()}
     for path, part in layer.named_modules():
-        attributes = [item for item in vars(part).items() if item[0] not in _OF_EVERY_MODULE]
+        attributes = [item for item in vars(part).items() if item[0] not in _MODULE_ATTRIBUTES]
         for name, value in (*attributes, *own_buffers(part).items()):
             state[f"`{path}.{name}`" if path else f"`{name}`"] = value
     return state
@@ -111,14 +112,6 @@ def _gradients(results: list[Tensor], sources: dict[str, Tensor]) -> Observation
         terms, list(sources.values()), retain_graph=True, materialize_grads=True
     )
     return {f"the gradient of {name}": g for name, g in zip(sources, gradients, strict=True)}
-
-
-def tensors_in(value: Any) -> list[Tensor]:
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in tensors_in(item)]
-    return [value] if isinstance(value, Tensor) else []
 
 
 def _layout(tensor: Tensor) -> list[int]:

@@ -18,6 +18,7 @@ from ...backends import use_backend
 
 @contextmanager
 def generators_kept(*, on_gpus: bool = True) -> Iterator[None]:
+    """Put the random number generators of Python, NumPy and torch back afterwards."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     gpus = range(torch.cuda.device_count()) if on_gpus and torch.cuda.is_initialized() else []
     try:
@@ -71,7 +72,7 @@ def scrambled_copy(module: nn.Module, scale: float) -> nn.Module:
                 raise TypeError(f"a copy's `{name}` would still run the original's modules")
             elif isinstance(value, dict) and "_hooks" in name:
                 replacements[id(value)] = OrderedDict()
-        # Without it, a wide layer would saturate the softmax or the activation after it.
+        # Without this gain, a wide layer would saturate the softmax or the activation after it.
         gain = max(part.in_features, 1) ** -0.5 if isinstance(part, nn.Linear) else 1.0
         for parameter in part.parameters(recurse=False):
             values = scale * gain * torch.randn(parameter.shape).double()
@@ -82,8 +83,8 @@ def scrambled_copy(module: nn.Module, scale: float) -> nn.Module:
 
 
 def _closes_over_a_module(value: Any) -> bool:
-    cells = value.__closure__ or () if inspect.isfunction(value) else ()
-    return any(isinstance(cell.cell_contents, nn.Module) for cell in cells)
+    cells = value.__closure__ if inspect.isfunction(value) else None
+    return any(isinstance(cell.cell_contents, nn.Module) for cell in cells or ())
 
 
 def _scrambled_buffer(buffer: Tensor) -> Tensor:

@@ -7,20 +7,21 @@ from dataclasses import replace
 from torch import nn
 
 from .. import classes, routing
-from ..adapters import vetting
+from ..adapters import selection
 from ..capture import NOTHING_TO_FUSE, Capture
+from ..classes import route_of
 from ..fused_graph import FusedGraph
 from ..graph.site import Site
 from . import prediction, timing
 from .prediction import Finding
-from .report import Entry, Report
+from .report import Entry, Report, Status
 
 
 def report_on(model: nn.Module, example: timing.Example | None) -> Report:
-    verdicts = vetting.vet(model)
-    measured, subject = timing.measure(model, verdicts, example) if example else (None, model)
+    selections = selection.select_adapters(model)
+    measured, subject = timing.measure(model, selections, example) if example else (None, model)
     calls = list(_latest_calls(subject))
-    findings = list(prediction.of_layers_with_own_kernels(model, verdicts))
+    findings = list(prediction.of_layers_with_own_kernels(model, selections))
     seconds: Counter[str] = Counter()
     for path, capture, graphs in calls:
         if capture.refusal not in (None, NOTHING_TO_FUSE):
@@ -31,7 +32,7 @@ def report_on(model: nn.Module, example: timing.Example | None) -> Report:
                 findings += _of_site(path, graph, site)
     is_prediction = not calls and not example
     if is_prediction:
-        findings += prediction.of_stock_layers(model, verdicts)
+        findings += prediction.of_stock_layers(model, selections)
 
     layers = tuple(seconds.most_common())
     if measured:
@@ -39,19 +40,18 @@ def report_on(model: nn.Module, example: timing.Example | None) -> Report:
     dropout = [
         path
         for path, module in model.named_modules()
-        if isinstance(module, nn.Dropout) and module.p and not _fuses_dropout(module)
+        if isinstance(module, nn.Dropout) and module.p and not route_of(type(module)).fuse_dropout
     ]
     return Report(_entries(model, findings), tuple(dropout), measured, is_prediction, layers)
-
-
-def _fuses_dropout(module: nn.Module) -> bool:
-    return classes.route_of(type(module)).fuse_dropout
 
 
 def _latest_calls(
     module: nn.Module, path: str = "", since: int = 0
 ) -> Iterator[tuple[str, Capture, list[FusedGraph]]]:
-    """Each capture that was called, since the latest call of the outermost around it that was."""
+    """The captures that took part in the model's latest call, each with its graphs that ran.
+
+    That call began with the latest call of the outermost module that has a capture.
+    """
     captures = vars(module).get(routing.CAPTURES, {}).values()
     since = since or min((capture.called_at for capture in captures), default=0)
     for capture in captures:
@@ -73,8 +73,8 @@ def _of_site(root: str, graph: FusedGraph, site: Site) -> Iterator[Finding]:
         yield Finding(path, True, f"{op} on the {site.latest.backend} back end")
         return
     yield Finding(path, False, f"{op}: {site.latest.reason}")
-    for part in site.parts:
-        yield from (finding for finding in _of_site(root, graph, part) if finding.runs_kernel)
+    for inner in site.inner_sites:
+        yield from (finding for finding in _of_site(root, graph, inner) if finding.runs_kernel)
 
 
 def _entries(model: nn.Module, findings: list[Finding]) -> tuple[Entry, ...]:
@@ -84,15 +84,17 @@ def _entries(model: nn.Module, findings: list[Finding]) -> tuple[Entry, ...]:
     entries = []
     for path, module in model.named_modules():
         for _, runs_kernel, reason in by_path.get(path, ()):
-            is_on = _is_accelerated(model, path) or isinstance(module, classes.NATIVE_LAYERS)
-            status = "left" if not runs_kernel else "fused" if is_on else "fusable"
-            entries.append(Entry(path, type(module).__name__, status, reason))  # type: ignore[arg-type]
+            status: Status = "left"
+            if runs_kernel:
+                is_on = isinstance(module, classes.NATIVE_LAYERS) or _is_accelerated(model, path)
+                status = "fused" if is_on else "fusable"
+            entries.append(Entry(path, type(module).__name__, status, reason))
     return tuple(entries)
 
 
 def _is_accelerated(model: nn.Module, path: str) -> bool:
-    """Whether the layer is, or if torch's own class has to stay, the nearest around it."""
+    """A layer whose class `accelerate` never changes goes by the nearest module around it."""
     cls = type(model.get_submodule(path))
-    if classes.route_of(cls).original or classes.is_capturable(cls) or not path:
-        return classes.route_of(cls).original is not None
+    if route_of(cls).original or classes.is_capturable(cls) or not path:
+        return route_of(cls).original is not None
     return _is_accelerated(model, path.rpartition(".")[0])

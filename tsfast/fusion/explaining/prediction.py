@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ... import backends
 from ...nn import PatchMixerLayer
 from .. import classes
-from ..adapters.vetting import Verdicts
+from ..adapters.selection import Selections
 
 
 class Finding(NamedTuple):
@@ -21,19 +21,19 @@ class Finding(NamedTuple):
     reason: str
 
 
-def of_layers_with_own_kernels(model: nn.Module, verdicts: Verdicts) -> Iterator[Finding]:
+def of_layers_with_own_kernels(model: nn.Module, selections: Selections) -> Iterator[Finding]:
     """tsfast's layers and those with a user's adapter, which run a kernel at any size."""
     for path, module in model.named_modules():
         if isinstance(module, classes.NATIVE_LAYERS):
             obstacle = module._obstacle() if isinstance(module, PatchMixerLayer) else None
             yield _predict(path, "a tsfast layer", _likely_input(module, model), obstacle)
-        elif verdict := verdicts.get(module):
-            finding = _predict(path, verdict.adapter.__name__, _likely_input(module, model))
-            yield Finding(path, False, verdict.refusal) if verdict.refusal else finding
+        elif selected := selections.get(module):
+            finding = _predict(path, selected.adapter.__name__, _likely_input(module, model))
+            yield Finding(path, False, selected.refusal) if selected.refusal else finding
 
 
-def of_stock_layers(model: nn.Module, verdicts: Verdicts) -> Iterator[Finding]:
-    served = {part for layer, v in verdicts.items() if not v.refusal for part in layer.modules()}
+def of_stock_layers(model: nn.Module, selections: Selections) -> Iterator[Finding]:
+    served = {part for layer, v in selections.items() if not v.refusal for part in layer.modules()}
     reachable = set(classes.reachable(model)) - served
     for path, module in model.named_modules():
         if module in reachable and (label := _likely_op(module)):

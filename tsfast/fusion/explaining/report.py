@@ -80,8 +80,9 @@ class Report:
                 "call the accelerated model first, or give explain an example."
             )
         if count := len(self.unfused_dropout):
+            layers = "1 layer" if count == 1 else f"{count} layers"
             lines.append(
-                f"fuse_dropout=True would fuse dropout in {count} layer{'s' * (count > 1)}: "
+                f"fuse_dropout=True would fuse dropout in {layers}: "
                 "faster training, with other masks for a seed"
             )
         if self.timing:

@@ -109,6 +109,14 @@ def is_tensor(node: Any) -> bool:
     return isinstance(value(node), Tensor)
 
 
+def tensors_in(nested: Any) -> list[Tensor]:
+    if isinstance(nested, dict):
+        nested = list(nested.values())
+    if isinstance(nested, list | tuple):
+        return [tensor for item in nested for tensor in tensors_in(item)]
+    return [nested] if isinstance(nested, Tensor) else []
+
+
 def is_number(constant: Any) -> bool:
     return type(constant) in (int, float)
 

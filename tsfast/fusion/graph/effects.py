@@ -8,22 +8,21 @@ import math
 import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from torch import Tensor
 from torch.fx import Graph, Node
 
-from .calls import first_input, is_tensor, name, option, overwritten, value
+from .calls import first_input, is_tensor, name, option, overwritten, tensors_in, value
 
-# These copy or not by strides, which a fake tensor may have wrong.
+# Whether these copy depends on strides, which a fake tensor may have wrong.
 _VIEW_OR_COPY = "contiguous", "flatten", "ravel", "reshape", "reshape_as", "to"
 _WITH_RUNNING_STATISTICS = "batch_norm", "instance_norm"
 
 
 class Lifetime(NamedTuple):
-    """A node's place in the whole graph, the storages it may lie in, and their last uses."""
+    """A node's position in the whole graph, the storages it may lie in, and their last uses."""
 
-    place: int
+    position: int
     storages: frozenset[int]
     last_read: float  # Infinite if the caller holds the memory: an input or an output.
     last_write: float
@@ -31,11 +30,6 @@ class Lifetime(NamedTuple):
 
 def lifetime(node: Node) -> Lifetime:
     return node.meta["tsfast_lifetime"]
-
-
-def _tensors(result: Any) -> list[Tensor]:
-    items = result if isinstance(result, (tuple, list)) else [result]
-    return [item for item in items if isinstance(item, Tensor)]
 
 
 def _is_opaque(node: Node) -> bool:
@@ -64,23 +58,23 @@ def note_lifetimes(graph: Graph) -> None:
     storages: dict[Node, frozenset[int]] = {}
     last_read: dict[int, float] = defaultdict(float)
     last_write: dict[int, float] = defaultdict(float)
-    for place, node in enumerate(graph.nodes):
-        own = frozenset(id(tensor.untyped_storage()) for tensor in _tensors(value(node)))
-        shared = [storages[source] for source in node.all_input_nodes]
+    for position, node in enumerate(graph.nodes):
+        own = frozenset(id(tensor.untyped_storage()) for tensor in tensors_in(value(node)))
+        of_inputs = [storages[source] for source in node.all_input_nodes]
         may_share = name(node) in _VIEW_OR_COPY
-        storages[node] = own.union(*[theirs for theirs in shared if may_share or own & theirs])
-        is_callers = node.op in ("placeholder", "get_attr", "output")
-        for storage in own.union(*shared):
-            last_read[storage] = max(last_read[storage], math.inf if is_callers else place)
+        storages[node] = own.union(*[theirs for theirs in of_inputs if may_share or own & theirs])
+        caller_holds = node.op in ("placeholder", "get_attr", "output")
+        for storage in own.union(*of_inputs):
+            last_read[storage] = max(last_read[storage], math.inf if caller_holds else position)
         for target in written(node):
-            last_write.update(dict.fromkeys(storages[target], place))
-    for place, (node, held) in enumerate(storages.items()):
+            last_write.update(dict.fromkeys(storages[target], position))
+    for position, (node, held) in enumerate(storages.items()):
         last = [max((uses[s] for s in held), default=0) for uses in (last_read, last_write)]
-        node.meta["tsfast_lifetime"] = Lifetime(place, held, *last)
+        node.meta["tsfast_lifetime"] = Lifetime(position, held, *last)
 
 
 def may_change(node: Node, after: int) -> bool:
-    """Whether anyone could overwrite the tensor between this place and the backward pass."""
+    """Whether anyone could overwrite the tensor between this position and the backward pass."""
     return lifetime(node).last_read == math.inf or lifetime(node).last_write > after
 
 
@@ -104,18 +98,17 @@ def in_one_mode(first: Node, last: Node) -> bool:
 def overwritten_input(output: Node, nodes: Sequence[Node]) -> Node | None:
     """The pattern's input that `output` is, after a chain of in-place calls."""
     node: Node | None = output
-    while node in nodes:
-        assert node is not None
+    while node is not None and node in nodes:
         node = overwritten(node)
     return node
 
 
 def can_replace(nodes: Sequence[Node], outputs: Sequence[Node]) -> bool:
     """Whether nothing but `outputs` shows that `nodes`, in the graph's order, were ever called."""
-    end = lifetime(nodes[-1]).place
+    end = lifetime(nodes[-1]).position
     for node in nodes:
         others = [user for user in node.users if user not in nodes]
-        if others and (node not in outputs or min(lifetime(u).place for u in others) < end):
+        if others and (node not in outputs or min(lifetime(u).position for u in others) < end):
             return False
     touched = {part for node in nodes for part in (node, *node.all_input_nodes) if is_tensor(part)}
     # By dtype, since inputs that are apart in this call may overlap in the next.
@@ -134,10 +127,10 @@ def _write_is_kept(
     writer: Node, nodes: Sequence[Node], outputs: Sequence[Node], touched: set[Node]
 ) -> bool:
     """A rule reads `x -= y` as `x = x - y`. That holds unless the old x is looked at again."""
-    place, end = lifetime(writer).place, lifetime(nodes[-1]).place
-    aliases = [part for part in touched if _shares(part, writer) and lifetime(part).place < place]
+    write, end = lifetime(writer).position, lifetime(nodes[-1]).position
+    aliases = [old for old in touched if _shares(old, writer) and lifetime(old).position < write]
     for alias in aliases:
-        if any(lifetime(user).place > place for user in alias.users if user in nodes):
+        if any(lifetime(user).position > write for user in alias.users if user in nodes):
             return False
         if alias in outputs and any(user not in nodes for user in alias.users):
             return False

@@ -1,8 +1,8 @@
 """What a rule is written with.
 
 A rule is a generator, `rule(pattern, node)`. It takes the calls around `node` into the pattern,
-and yields a `Match` each time that they amount to a fused op. The last match that can be
-replaced is. Anything that does not fit raises `NoMatch`, which ends the search.
+and yields a `Match` each time that they amount to a fused op. Of the matches that can be
+replaced, the last one wins. Anything that does not fit raises `NoMatch`, which ends the search.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch.fx import Node
 
-from .calls import arguments, dimension, first_input, name, require, shape
+from .calls import arguments, dimension, first_input, is_number, name, require, shape
 from .effects import lifetime
 
 Order = tuple[int, ...]
@@ -37,7 +37,7 @@ class Match(NamedTuple):
     outputs: Sequence[Node]
     inputs: Sequence[Any]
     replacement: Callable[..., Any]
-    draws: bool  # It draws a dropout mask of its own.
+    draws_mask: bool  # The kernel draws a dropout mask of its own.
 
 
 class Pattern:
@@ -46,7 +46,7 @@ class Pattern:
     def __init__(self, fuses_dropout: Callable[[Node], bool]) -> None:
         self._fuses_dropout = fuses_dropout
         self._nodes: set[Node] = set()
-        self._draws = False
+        self._draws_mask = False
 
     def match(
         self,
@@ -56,8 +56,8 @@ class Pattern:
         replacement: Callable[..., Any] = _call,
     ) -> Match:
         """The calls taken so far are `op`. By default, `inputs` are its arguments."""
-        nodes = sorted(self._nodes, key=lambda node: lifetime(node).place)
-        return Match(op, nodes, outputs, inputs, replacement, self._draws)
+        nodes = sorted(self._nodes, key=lambda node: lifetime(node).position)
+        return Match(op, nodes, outputs, inputs, replacement, self._draws_mask)
 
     def add(self, *nodes: Node) -> None:
         self._nodes.update(nodes)
@@ -74,10 +74,16 @@ class Pattern:
         require((first is known) != (second is known))
         return second if first is known else first
 
+    def take_constant(self, node: Any, called: str) -> tuple[Any, float]:
+        """Take `other + number` or `other * number`, in either order. Give `other, number`."""
+        first, second = self.take(node, called, "input", "other")
+        require(is_number(first) or is_number(second))
+        return (second, first) if is_number(first) else (first, second)
+
     def take_rate(self, node: Node, rate: Any) -> float:
-        """Take on the drawing of this node's dropout mask, if `fuse_dropout` allows that."""
+        """Give this node's dropout rate to the kernel. Only `fuse_dropout` allows one above 0."""
         require(rate == 0 or (type(rate) is float and rate < 1 and self._fuses_dropout(node)))
-        self._draws |= rate > 0
+        self._draws_mask |= rate > 0
         return float(rate)
 
     def take_dropout(self, node: Any) -> float:
@@ -115,7 +121,7 @@ def permutation(node: Any) -> Order | None:
     return tuple(order)
 
 
-def then(first: Order, second: Order) -> Order:
+def compose(first: Order, second: Order) -> Order:
     """The one permutation that does both."""
     return tuple(first[dim] for dim in second)
 
@@ -125,7 +131,7 @@ def before_permutes(node: Node) -> tuple[Node, Order, list[Node]]:
     order, calls = tuple(range(len(shape(node)))), []
     while len(order) > 1 and (step := permutation(node)):
         calls.append(node)
-        node, order = first_input(node), then(step, order)
+        node, order = first_input(node), compose(step, order)
     return node, order, calls
 
 
@@ -133,6 +139,6 @@ def after_permutes(node: Node) -> tuple[Node, Order, list[Node]]:
     """`result, order, calls`, where the calls make the result `node.permute(order)`."""
     order, calls = tuple(range(len(shape(node)))), []
     while step := permutation(user(node)):
-        node, order = user(node), then(order, step)
+        node, order = user(node), compose(order, step)
         calls.append(node)
     return node, order, calls

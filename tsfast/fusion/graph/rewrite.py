@@ -25,8 +25,8 @@ def _drops_nothing(node: Node) -> bool:
 
 def prepare(graph: Graph) -> None:
     """Put Dynamo's graph in the form that the rules expect. It computes the same."""
-    places = {node: place for place, node in enumerate(graph.nodes)}
-    for node in places:
+    positions = {node: index for index, node in enumerate(graph.nodes)}
+    for node in positions:
         if node.target is torch.ops.aten.mT:  # Newer releases spell `x.mT` so.
             node.target, node.args = getattr, (*node.args, "mT")
         if plain := plain_operator(node):  # Generated code would rebind the left operand.
@@ -35,7 +35,7 @@ def prepare(graph: Graph) -> None:
             node.replace_all_uses_with(node.all_input_nodes[0])
             graph.erase_node(node)
         elif target := overwritten(node):  # After `x.sub_(y)`, Dynamo still calls the result x.
-            for reader in [user for user in target.users if places[user] > places[node]]:
+            for reader in [user for user in target.users if positions[user] > positions[node]]:
                 reader.replace_input_with(target, node)
     for node in reversed(graph.nodes):
         is_inert = spelling(node) in _INERT or name(node) == "_log_api_usage_once"
@@ -45,6 +45,7 @@ def prepare(graph: Graph) -> None:
 
 
 def _candidates(rule: Rule, node: Node, fuses_dropout: Callable[[Node], bool]) -> list[Match]:
+    """What the rule yields at the node, the largest match first."""
     found: list[Match] = []
     with contextlib.suppress(NoMatch):
         found.extend(rule(Pattern(fuses_dropout), node))
@@ -54,24 +55,26 @@ def _candidates(rule: Rule, node: Node, fuses_dropout: Callable[[Node], bool]) -
 def find_matches(
     graph: Graph,
     rules: Sequence[Rule],
-    is_open: Callable[[Node], bool],
+    is_eligible: Callable[[Node], bool],
     fuses_dropout: Callable[[Node], bool],
 ) -> Iterator[tuple[Match, Sequence[Rule]]]:
     """Matches that do not overlap, each with the rules that come after its own."""
-    calls = [node for node in graph.nodes if name(node) and is_open(node)]
+    calls = [node for node in graph.nodes if name(node) and is_eligible(node)]
     free = set(calls)
     for rank, rule in enumerate(rules):
         for node in calls:
-            for match in _candidates(rule, node, fuses_dropout) if node in free else ():
-                is_closed = not any(given in match.nodes for given in match.inputs)
-                if (
-                    is_closed
-                    and free.issuperset(match.nodes)
-                    and can_replace(match.nodes, match.outputs)
-                ):
+            if node not in free:
+                continue
+            for match in _candidates(rule, node, fuses_dropout):
+                if free.issuperset(match.nodes) and _is_replaceable(match):
                     free.difference_update(match.nodes)
                     yield match, rules[rank + 1 :]
                     break
+
+
+def _is_replaceable(match: Match) -> bool:
+    computes_an_input = any(given in match.nodes for given in match.inputs)
+    return not computes_an_input and can_replace(match.nodes, match.outputs)
 
 
 def site_inputs(match: Match) -> list[Any]:
@@ -83,15 +86,15 @@ def site_inputs(match: Match) -> list[Any]:
 def site_outputs(match: Match) -> list[Node]:
     """The outputs that something else uses. The last call counts, since it may write."""
     used = [node for node in match.outputs if any(u not in match.nodes for u in node.users)]
-    last = max(match.outputs, key=lambda node: lifetime(node).place)
+    last = max(match.outputs, key=lambda node: lifetime(node).position)
     return used if last in used else [*used, last]
 
 
 def extract(match: Match) -> Graph:
     """The match's stock calls, as a graph from its site's inputs to its site's outputs."""
     graph, copies = Graph(), dict[Node, Node]()
-    for place, given in enumerate(site_inputs(match)):
-        placeholder = graph.placeholder(f"input{place}")
+    for index, given in enumerate(site_inputs(match)):
+        placeholder = graph.placeholder(f"input{index}")
         if isinstance(given, Node):
             placeholder.meta = dict(given.meta)
             copies.setdefault(given, placeholder)
@@ -99,7 +102,7 @@ def extract(match: Match) -> Graph:
         copies[node] = graph.node_copy(node, copies.__getitem__)
     output = graph.output(tuple(copies[node] for node in site_outputs(match)))
     end = lifetime(match.nodes[-1])
-    output.meta["tsfast_lifetime"] = end._replace(place=end.place + 1)
+    output.meta["tsfast_lifetime"] = end._replace(position=end.position + 1)
     return graph
 
 
@@ -111,11 +114,10 @@ def replace(graph: Graph, sites: Sequence[tuple[Match, Callable[..., Any]]]) -> 
     for node in graph.nodes:
         if node in at_last_node:
             match, function = at_last_node[node]
-            call = new.call_function(
-                function, map_arg(tuple(site_inputs(match)), copies.__getitem__)
-            )
-            for place, output in enumerate(site_outputs(match)):
-                copies[output] = new.call_function(operator.getitem, (call, place))
+            inputs = map_arg(tuple(site_inputs(match)), copies.__getitem__)
+            call = new.call_function(function, inputs)
+            for index, output in enumerate(site_outputs(match)):
+                copies[output] = new.call_function(operator.getitem, (call, index))
                 copies[output].meta = dict(output.meta)
         elif node not in replaced:
             copies[node] = copy = new.node_copy(node, copies.__getitem__)

@@ -1,7 +1,7 @@
 """The patterns that are fused, one file for each op. `graph/pattern.py` says what a rule is."""
 
 from ..graph.pattern import Rule
-from .attention import attention, whole_attention
+from .attention import attention, scaled_dot_product_attention
 from .batch_norm import batch_norm
 from .decompose import decompose, exponential_by_loop, exponential_by_sums
 from .depthwise_conv1d import depthwise_conv1d
@@ -15,7 +15,8 @@ from .pointwise_conv1d import pointwise_conv1d
 from .revin import revin_denorm, revin_norm
 from .softmax_gate import softmax_gate
 
-# A compiler does as well with these by fusing them into their neighbours.
+# The torch.compile back end leaves these out: Inductor does as well by fusing them into their
+# neighbours.
 ONLY_EAGER: tuple[Rule, ...] = (batch_norm, layer_norm, linear, activation_and_dropout)
 
 # A call goes to the first rule that matches it, so the larger patterns come first.
@@ -24,7 +25,7 @@ RULES: tuple[Rule, ...] = (
     patch_embed,
     patch_mixer,
     attention,
-    whole_attention,
+    scaled_dot_product_attention,
     feed_forward,
     softmax_gate,
     decompose,

@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.fx import Node
 
 from ... import _compat, backends
-from ..graph.calls import arguments, dimension, extents, first_input, name, require, shape
+from ..graph.calls import NoMatch, arguments, dimension, extents, first_input, name, require, shape
 from ..graph.pattern import Declined, Pattern
 
+# The slices, by their start and stop, that select the first or the last step.
 _ENDS = {(None, 1): 0, (0, 1): 0, (-1, None): -1}
 
 
@@ -31,9 +32,8 @@ class Axes(NamedTuple):
 
     def is_per_variable(self, parameter: Any, x: Node) -> bool:
         """Whether a tensor that broadcasts with x has one value for each of its variables."""
-        wanted = [
-            is_long and dim == 3 - self.time for dim, is_long in enumerate(extents(x, self.rank))
-        ]
+        variables = 3 - self.time
+        wanted = [is_long and dim == variables for dim, is_long in enumerate(extents(x, self.rank))]
         is_tensor = isinstance(parameter, Node) and len(shape(parameter)) <= self.rank
         return is_tensor and list(extents(parameter, self.rank)) == wanted
 
@@ -59,8 +59,10 @@ def indexed(node: Any, dim: int) -> tuple[Node, Any]:
     """`x, index`, where the node is x with that index in this dimension and no other."""
     x, index = arguments(node, "getitem", "input", "index")
     parts = list(index) if isinstance(index, tuple) else [index]
-    gap = parts.index(...) if ... in parts else len(parts)
-    parts[gap : gap + 1] = [slice(None)] * (len(shape(x)) - len(parts) + (... in parts))
+    if ... not in parts:
+        parts.append(...)
+    gap = parts.index(...)
+    parts[gap : gap + 1] = [slice(None)] * (len(shape(x)) - len(parts) + 1)
     require(len(parts) == len(shape(x)) > dim)
     index = parts.pop(dim)
     require(all(part == slice(None) for part in parts))
@@ -81,7 +83,7 @@ def end_step(node: Any, dim: int) -> tuple[Node, int, list[Node]]:
 
 
 def take_repeated_ends(pattern: Pattern, node: Any, dim: int) -> tuple[Node, int, int]:
-    """Take the calls that repeat a series' ends. Give the series, and how often each end is."""
+    """Take the calls that repeat a series' ends. Give the series, and the count at each end."""
     if name(node) == "pad":
         x, counts, mode, _ = pattern.take(node, "pad", "input", "pad", mode="constant", value=None)
         require(mode == "replicate" and len(counts) == 2 and dim == len(shape(x)) - 1)
@@ -92,11 +94,20 @@ def take_repeated_ends(pattern: Pattern, node: Any, dim: int) -> tuple[Node, int
     middles = [piece for piece in pieces if name(piece) not in ("repeat", "expand")]
     require(len(middles) == 1)
     x, counts = middles[0], {0: 0, -1: 0}
-    for place, piece in enumerate(pieces):
+    for index, piece in enumerate(pieces):
         if piece is not x:
             source, end, calls = end_step(first_input(piece), dim)
-            require(source is x and (end == 0) == (place < pieces.index(x)))
+            require(source is x and (end == 0) == (index < pieces.index(x)))
             require(type(shape(piece)[dim]) is int and len(shape(piece)) == len(shape(x)))
             pattern.add(piece, *calls)
             counts[end] += shape(piece)[dim]
     return x, counts[0], counts[-1]
+
+
+def repeats_ends(x: Node, time: int) -> bool:
+    """Whether x is a series with repeated ends. This takes no calls."""
+    try:
+        take_repeated_ends(Pattern(fuses_dropout=lambda _: False), x, time)
+    except NoMatch:
+        return False
+    return True

@@ -23,8 +23,15 @@ from ..graph.pattern import Pattern, user
 Flow = Literal["attached", "detached", "partly"]
 
 
-def _through(outer: bool, inner: Flow) -> Flow:
-    return "detached" if outer else inner
+def _through(is_detached: bool, inner: Flow) -> Flow:
+    return "detached" if is_detached else inner
+
+
+def _is_from(node: Any, moment: str) -> bool:
+    """Whether the node is a call of `var` or `std`, or an item of `var_mean` or `std_mean`."""
+    if name(node) == "getitem":
+        return name(first_input(node)) == f"{moment}_mean"
+    return name(node) == moment
 
 
 class Statistics:
@@ -59,9 +66,7 @@ class Statistics:
             self.eps_outside_root = True
             node, is_also_detached = self.undetached(self._take_eps(node))
             is_detached |= is_also_detached
-        if name(node) == "std" or (
-            name(node) == "getitem" and name(first_input(node)) == "std_mean"
-        ):
+        if _is_from(node, "std"):
             return _through(is_detached, self._moment(node, 0))
         return _through(is_detached, self._root(node, "sqrt", 0.5))
 
@@ -77,9 +82,7 @@ class Statistics:
 
     def _variance(self, node: Any) -> Flow:
         node, is_detached = self.undetached(node)
-        if name(node) == "var" or (
-            name(node) == "getitem" and name(first_input(node)) == "var_mean"
-        ):
+        if _is_from(node, "var"):
             return _through(is_detached, self._moment(node, 0))
         squares, weights = self._average(node)
         if name(squares) == "mul":
@@ -90,37 +93,35 @@ class Statistics:
         deviations, is_also_detached = self.undetached(self._unweighted(deviations, weights))
         series, mean = self.pattern.take(deviations, "sub", "input", "other")
         flows = {self._series(series), self.mean(mean)}
-        return _through(
-            is_detached or is_also_detached, flows.pop() if len(flows) == 1 else "partly"
-        )
+        flow = flows.pop() if len(flows) == 1 else "partly"
+        return _through(is_detached or is_also_detached, flow)
 
-    def _moment(self, node: Any, place: int) -> Flow:
+    def _moment(self, node: Any, item: int) -> Flow:
         """`var`, `std`, or an item of `var_mean` or `std_mean`."""
         if name(node) == "getitem":
             node, index = self.pattern.take(node, "getitem", "input", "index")
-            require(index == place and name(node) in ("var_mean", "std_mean"))
+            require(index == item and name(node) in ("var_mean", "std_mean"))
         options = {"unbiased": True, "keepdim": False, "correction": None}
         values, dim, unbiased, keepdim, correction = self.pattern.take(
             node, name(node), "input", "dim", **options
         )
-        self._over(dim, keepdim)
-        if place == 1:
+        self._note_time(dim, keepdim)
+        if item == 1:
             return self._series(values)
         require(correction in (None, 0, 1) and type(unbiased) is bool)
         self.unbiased = bool(unbiased if correction is None else correction)
         values, is_detached = self.undetached(values)
         if values is not self.x and name(values) == "sub":  # A shift leaves the variance as it is.
             values, shift = self.pattern.take(values, "sub", "input", "other")
-            require(
-                len(shape(shift)) == len(shape(self.x)) and equal(shape(shift)[self.time or 0], 1)
-            )
+            require(len(shape(shift)) == len(shape(self.x)))
+            require(equal(shape(shift)[self.time or 0], 1))
         return _through(is_detached, self._series(values))
 
     def _average(self, node: Any) -> tuple[Any, Node | None]:
         """What is averaged, and the weights whose sum it is divided by, if any."""
         if name(node) == "unsqueeze":
             node, added = self.pattern.take(node, "unsqueeze", "input", "dim")
-            self._over(added, True)
+            self._note_time(added, True)
             return self._reduce(node, "mean", keeps=False), None
         if name(node) != "div":
             self.skips_nan |= name(node) == "nanmean"
@@ -136,7 +137,7 @@ class Statistics:
 
     def _reduce(self, node: Any, called: str, keeps: bool = True) -> Any:
         values, dim, keepdim = self.pattern.take(node, called, "input", "dim", keepdim=False)
-        self._over(dim, keepdim == keeps)
+        self._note_time(dim, keepdim == keeps)
         return values
 
     def _unweighted(self, values: Any, weights: Node | None) -> Any:
@@ -164,9 +165,8 @@ class Statistics:
             self.masks.append(mask)
 
     def _take_eps(self, node: Any) -> Any:
-        first, second = self.pattern.take(node, "add", "input", "other")
-        node, eps = (second, first) if is_number(first) else (first, second)
-        require(is_number(eps) and eps >= 0)
+        node, eps = self.pattern.take_constant(node, "add")
+        require(eps >= 0)
         self.eps = float(eps)
         return node
 
@@ -177,7 +177,8 @@ class Statistics:
         require(is_number(power) and power == exponent)
         return base
 
-    def _over(self, dim: Any, keeps_it: Any) -> None:
+    def _note_time(self, dim: Any, keeps_it: Any) -> None:
+        """Note the reduced dimension as time. Every reduction must be over it, and keep it."""
         time = dimension(dim, self.x)
         require(keeps_it is True and self.time in (None, time))
         self.time = time

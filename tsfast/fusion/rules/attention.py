@@ -8,27 +8,22 @@ from torch import Tensor
 from torch.fx import Node
 
 from ... import backends
-from ..graph.calls import (
-    alike,
-    dimension,
-    equal,
-    is_tensor,
-    name,
-    require,
-    shape,
-    value,
-)
-from ..graph.pattern import Match, Order, Pattern, after_permutes, then, user
+from ..graph.calls import alike, dimension, equal, is_tensor, name, require, shape, value
+from ..graph.pattern import Match, Order, Pattern, after_permutes, compose, user
 
 _PRODUCTS = "matmul", "einsum"
-_AS_IT_IS = 0, 1, 2, 3
+_IDENTITY = 0, 1, 2, 3
 
 
 class _Form(NamedTuple):
-    """The orders lead to the kernel's `[batch, heads, tokens, features]`, and from it."""
+    """How the attention is written.
 
-    orders: tuple[Order, Order, Order] = (_AS_IT_IS,) * 3
-    output_order: Order = _AS_IT_IS
+    `orders` permute the query, key and value to the kernel's `[batch, heads, tokens, features]`,
+    and `output_order` permutes its result back.
+    """
+
+    orders: tuple[Order, Order, Order] = (_IDENTITY,) * 3
+    output_order: Order = _IDENTITY
     rate: float = 0.0
     divides: bool = False
     needs_scores: bool = False
@@ -63,7 +58,7 @@ def attention(pattern: Pattern, node: Node) -> Iterator[Match]:
     yield from _matches(pattern, form, [output, scores], (query, key, values, previous, scale))
 
 
-def whole_attention(pattern: Pattern, node: Node) -> Iterator[Match]:
+def scaled_dot_product_attention(pattern: Pattern, node: Node) -> Iterator[Match]:
     options = {"attn_mask": None, "dropout_p": 0.0, "is_causal": False, "scale": None}
     *tokens, mask, rate, is_causal, scale, grouped = pattern.take(
         node, "scaled_dot_product_attention", "query", "key", "value", **options, enable_gqa=False
@@ -87,12 +82,12 @@ def _matches(pattern: Pattern, form: _Form, outputs: list[Node], inputs: Any) ->
     else:
         pattern.take(copy, "contiguous", "input")
     pattern.add(*permutes)
-    form = form._replace(output_order=then(form.output_order, order), joins_heads=joins_heads)
+    form = form._replace(output_order=compose(form.output_order, order), joins_heads=joins_heads)
     yield pattern.match("attention", [copy, *outputs[1:]], inputs, functools.partial(_attend, form))
 
 
 def _is_scaled_product(node: Any) -> bool:
-    """An earlier layer's scores look the same, but have other users."""
+    """Whether it is this layer's product. An earlier layer's scores have other users too."""
     if name(node) in ("mul", "div") and user(node):
         return any(name(operand) in _PRODUCTS for operand in node.args)
     return name(node) in _PRODUCTS and user(node) is not None
@@ -112,7 +107,10 @@ def _take_scores(pattern: Pattern, node: Node) -> tuple[Node, Any, bool, Node | 
         node, scale = pattern.take(node, name(node), "input", "other")
         if not divides and name(node) not in _PRODUCTS:
             node, scale = scale, node
-        require(shape(scale) == () if is_tensor(scale) else isinstance(scale, Node) or scale != 0)
+        if is_tensor(scale):
+            require(shape(scale) == ())
+        else:
+            require(isinstance(scale, Node) or scale != 0)
     return node, scale, divides, previous
 
 
@@ -134,9 +132,9 @@ def _order(letters: str, wanted: str) -> Order:
     return tuple(letters.index(letter) for letter in wanted)
 
 
-def _with_heads(tensor: Tensor, order: Order = _AS_IT_IS) -> Tensor:
+def _with_heads(tensor: Tensor, order: Order = _IDENTITY) -> Tensor:
     tensor = tensor.unsqueeze(1) if tensor.dim() == 3 else tensor
-    return tensor if order == _AS_IT_IS else tensor.permute(order)
+    return tensor if order == _IDENTITY else tensor.permute(order)
 
 
 def _attend(form: _Form, op: Callable[..., Any], *inputs: Any) -> tuple[Tensor, Any]:
@@ -156,6 +154,6 @@ def _attend(form: _Form, op: Callable[..., Any], *inputs: Any) -> tuple[Tensor, 
     options = {"previous": previous, "scale": scale, "need_scores": form.needs_scores}
     output, scores = op(query, key, values, dropout=form.rate, **options)
     if not has_heads:
-        return output.squeeze(1), scores if scores is None else scores.squeeze(1)
-    output = output if form.output_order == _AS_IT_IS else output.permute(form.output_order)
+        return output.squeeze(1), None if scores is None else scores.squeeze(1)
+    output = output if form.output_order == _IDENTITY else output.permute(form.output_order)
     return output.flatten(2) if form.joins_heads else output, scores

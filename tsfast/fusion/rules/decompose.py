@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.fx import Node
 
-from ..graph.calls import alike, dimension, equal, extents, is_number, name, require, shape, value
+from ..graph.calls import alike, dimension, equal, extents, name, require, shape, value
 from ..graph.pattern import (
     Declined,
     Match,
@@ -22,7 +22,7 @@ from ..graph.pattern import (
     Pattern,
     after_permutes,
     before_permutes,
-    then,
+    compose,
     user,
 )
 from ._series import indexed, require_values, take_repeated_ends
@@ -46,7 +46,7 @@ def decompose(pattern: Pattern, node: Node) -> Iterator[Match]:
 
     remainder, whole = _take_remainder(pattern, trend)
     source, to_x, _ = before_permutes(x)
-    require(before_permutes(whole)[:2] == (source, then(to_x, then(to_pooled, from_pooled))))
+    require(before_permutes(whole)[:2] == (source, compose(to_x, compose(to_pooled, from_pooled))))
     yield pattern.match("decompose", [trend, remainder], [x], replacement)
 
 
@@ -75,13 +75,13 @@ def _moving_average(
         remainder, trend = op(_permuted(x, to_pooled).unsqueeze(2), window)
         remainder, trend, back = remainder.squeeze(2), trend.squeeze(2), from_pooled
     else:
-        series, back = _permuted(x, then(to_pooled, (0, 2, 1))), then((0, 2, 1), from_pooled)
+        series, back = _permuted(x, compose(to_pooled, (0, 2, 1))), compose((0, 2, 1), from_pooled)
         remainder, trend = op(series, window, time_contiguous=time_contiguous)
     return _permuted(trend, back), _permuted(remainder, back)
 
 
 def exponential_by_sums(pattern: Pattern, node: Node) -> Iterator[Match]:
-    """xPatch's `cumsum(x * weights, 1) / decay`. Only their values say that it is this average."""
+    """xPatch's `cumsum(x * weights, 1) / decay`. Only their values show that it is this average."""
     sums, decay = pattern.take(node, "div", "input", "other")
     terms, dim = pattern.take(sums, "cumsum", "input", "dim")
     x, weights = pattern.take(terms, "mul", "input", "other")
@@ -97,9 +97,8 @@ def exponential_by_sums(pattern: Pattern, node: Node) -> Iterator[Match]:
 
 def exponential_by_loop(pattern: Pattern, node: Node) -> Iterator[Match]:
     steps, dim = pattern.take(node, "stack" if name(node) == "stack" else "cat", "tensors", "dim")
-    require(
-        isinstance(steps, (tuple, list)) and len(shape(node)) == 3 and dimension(dim, node) == 1
-    )
+    require(isinstance(steps, (tuple, list)))
+    require(len(shape(node)) == 3 and dimension(dim, node) == 1)
     if name(node) == "cat":
         unsqueezed = [pattern.take(step, "unsqueeze", "input", "dim") for step in steps]
         require(all(added == 1 for _, added in unsqueezed))
@@ -109,22 +108,17 @@ def exponential_by_loop(pattern: Pattern, node: Node) -> Iterator[Match]:
     require(type(index) is int and index == 0 and equal(shape(x)[1], len(steps)))
     factors = set()
     for time, (earlier, step) in enumerate(itertools.pairwise(steps), 1):
-        terms = dict(_take_scaled(pattern, t) for t in pattern.take(step, "add", "input", "other"))
+        products = pattern.take(step, "add", "input", "other")
+        terms = dict(pattern.take_constant(product, "mul") for product in products)
         require(earlier in terms and len(terms) == 2)
-        kept, ((current, alpha),) = terms.pop(earlier), terms.items()
-        require(
-            indexed(current, 1) == (x, time) and 0 < alpha < 1 and abs(alpha + kept - 1) < 1e-12
-        )
+        kept = terms.pop(earlier)
+        current, alpha = terms.popitem()
+        require(indexed(current, 1) == (x, time))
+        require(0 < alpha < 1 and abs(alpha + kept - 1) < 1e-12)
         pattern.add(current)
         factors.add(alpha)
     require(len(factors) == 1)
     yield from _exponential_matches(pattern, node, (x, factors.pop()), _exponential_average)
-
-
-def _take_scaled(pattern: Pattern, node: Any) -> tuple[Node, float]:
-    first, second = pattern.take(node, "mul", "input", "other")
-    require(is_number(first) or is_number(second))
-    return (second, first) if is_number(first) else (first, second)
 
 
 def _exponential_matches(

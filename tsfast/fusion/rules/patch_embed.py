@@ -7,19 +7,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.fx import Node
 
-from ..graph.calls import (
-    NoMatch,
-    dimension,
-    equal,
-    extents,
-    first_input,
-    is_tensor,
-    name,
-    require,
-    shape,
-)
+from ..graph.calls import dimension, equal, extents, first_input, is_tensor, name, require, shape
 from ..graph.pattern import Match, Pattern, before_permutes, user
-from ._series import Axes, axes_of, take_repeated_ends
+from ._series import Axes, axes_of, repeats_ends, take_repeated_ends
 from .linear import take_linear
 
 # The unfolded dimensions that are batch, variable, patch and step, by x's rank and time.
@@ -46,7 +36,7 @@ def patch_embed(pattern: Pattern, node: Node) -> Iterator[Match]:
     x, dim, _, stride = pattern.take(windows, "unfold", "input", "dimension", "size", "step")
     axes, padding = axes_of(x, dimension(dim, x)), [0, 0]
     require(order == _PATCH_ORDER.get(axes) and type(stride) is int)
-    if user(x) and _repeats_ends(x, axes.time):
+    if user(x) and repeats_ends(x, axes.time):  # Other padding is left to the stock calls.
         x, *padding = take_repeated_ends(pattern, x, axes.time)
     position = None
 
@@ -63,20 +53,12 @@ def patch_embed(pattern: Pattern, node: Node) -> Iterator[Match]:
         position, rank = pattern.take_operand(user(node), "add", node), len(shape(node))
         *leading, along_patches, along_width = extents(position, rank)
         require(len(shape(position)) >= 2 and not any(leading))
-        require(along_patches == extents(node, rank)[-2] and along_width <= extents(node, rank)[-1])
+        require(along_patches == extents(node, rank)[-2])
+        require(extents(node, rank)[-1] or not along_width)
         node = user(node)
         yield match()
     node = user(node)
     yield match(pattern.take_dropout(node))
-
-
-def _repeats_ends(x: Node, time: int) -> bool:
-    """Any other padding is left to the stock calls."""
-    try:
-        take_repeated_ends(Pattern(bool), x, time)
-    except NoMatch:
-        return False
-    return True
 
 
 def _merges_variables(node: Any) -> bool:

@@ -56,14 +56,17 @@ def revin_norm(pattern: Pattern, node: Node) -> Iterator[Match]:
 
     affine: list[Any] = [None, None]
     yield pattern.match("revin_norm", [node, *statistics], [x, *affine, *masks], replacement)
-    for place, called in enumerate(("mul", "add")):
-        affine[place], node = pattern.take_operand(user(node), called, node), user(node)
-        require(axes.is_per_variable(affine[place], x))
+    for index, called in enumerate(("mul", "add")):
+        affine[index], node = pattern.take_operand(user(node), called, node), user(node)
+        require(axes.is_per_variable(affine[index], x))
         yield pattern.match("revin_norm", [node, *statistics], [x, *affine, *masks], replacement)
 
 
 def _last_step(centre: Node, x: Node, time: int) -> Flow | None:
-    """It stays out of the pattern: the caller's is a view of x."""
+    """How gradients flow through the centre if that is x's last step, or else None.
+
+    Its calls stay out of the pattern, because the stock centre is a view of x.
+    """
     is_detached = name(centre) == "detach"
     with contextlib.suppress(NoMatch):
         if end_step(first_input(centre) if is_detached else centre, time)[:2] == (x, -1):
@@ -102,7 +105,7 @@ def _normalise(form: _Form, op: Callable[..., Any], x: Tensor, *others: Any) -> 
         raise Declined("its input has NaN, which its statistics leave out")
 
     if needs_gradient and form.centre == "detached" and (attached or form.subtract_last):
-        # Zero, with the gradient that the kernel sends through the centre and stock does not.
+        # `drift` is zero. Its gradient cancels the one that the kernel sends through the centre.
         centre = last if form.subtract_last else mean
         drift = (centre - centre.detach()) / spread
         y, mean = y + (drift if weight is None else drift * weight), mean.detach()
@@ -111,11 +114,8 @@ def _normalise(form: _Form, op: Callable[..., Any], x: Tensor, *others: Any) -> 
 
 
 def _check(form: _Form, series: Tensor, masks: tuple[Tensor, ...], needs_gradient: bool) -> None:
-    if (
-        series.dtype != torch.float32
-        and not series.is_meta
-        and torch.is_autocast_enabled(series.device.type)
-    ):
+    may_widen = series.dtype != torch.float32 and not series.is_meta
+    if may_widen and torch.is_autocast_enabled(series.device.type):
         raise Declined("autocast widens some steps of a normalisation in half precision")
     if form.unbiased and series.shape[1] < 2:
         raise Declined("one step has no unbiased variance")
@@ -148,9 +148,9 @@ def revin_denorm(pattern: Pattern, node: Node) -> Iterator[Match]:
 
     affine: list[Any] = [None, None]
     yield pattern.match("revin_denorm", [result], [y, centre, spread, *affine], replacement)
-    for place, called in enumerate(("div", "sub")):
-        y, affine[place] = pattern.take(y, called, "input", "other")
-        require(alike(y, result) and axes.is_per_variable(affine[place], y))
+    for index, called in enumerate(("div", "sub")):
+        y, affine[index] = pattern.take(y, called, "input", "other")
+        require(alike(y, result) and axes.is_per_variable(affine[index], y))
         yield pattern.match("revin_denorm", [result], [y, centre, spread, *affine], replacement)
 
 

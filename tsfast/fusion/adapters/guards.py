@@ -15,23 +15,23 @@ from .base import Adapter
 PARTS = "_tsfast_parts"
 """The attribute with the paths and classes of a layer's submodules when it was probed."""
 
-Parts = list[tuple[str, nn.Module]]
+Submodules = list[tuple[str, nn.Module]]
 
 
-def parts_of(module: nn.Module, prefix: str = "") -> Parts:
+def submodules(module: nn.Module, prefix: str = "") -> Submodules:
     found = []
     for name, child in children(module).items():
         if child is not None:
-            found += [(prefix + name, child), *parts_of(child, f"{prefix}{name}.")]
+            found += [(prefix + name, child), *submodules(child, f"{prefix}{name}.")]
     return found
 
 
-def kinds(parts: Parts) -> list[tuple[str, type]]:
+def structure(parts: Submodules) -> list[tuple[str, type]]:
     return [(path, original_class(type(part))) for path, part in parts]
 
 
-def obstacle(layer: nn.Module, parts: Parts) -> str | None:
-    """Name what would be lost by not calling `parts`. Asked at each call: models get edited."""
+def obstacle(layer: nn.Module, parts: Submodules) -> str | None:
+    """What would be lost by not calling `parts`. Each call asks, since hooks can be added later."""
     for path, part in parts:
         if has_hooks(part):
             return f"`{path}` has hooks or a replaced `forward`, which would be lost"
@@ -52,23 +52,24 @@ def _is_like_the_probes(layer: nn.Module, x: Any) -> bool:
     # The reference is no faster than the layer itself, so it runs only on request.
     if backends.choose((x,)) == "reference" and backends.requested() == "auto":
         return False
-    parts = parts_of(layer)
-    if obstacle(layer, parts) or layer.__dict__.get(PARTS) != kinds(parts):
+    parts = submodules(layer)
+    if obstacle(layer, parts) or layer.__dict__.get(PARTS) != structure(parts):
         return False
     for _, part in [("", layer), *parts]:
         for tensor in (*own_parameters(part).values(), *own_buffers(part).values()):
             if tensor is None or not tensor.is_floating_point():
                 continue
-            if not backends.is_plain(tensor) or (tensor.dtype, tensor.device) != (
-                x.dtype,
-                x.device,
-            ):
+            is_like_x = tensor.dtype == x.dtype and tensor.device == x.device
+            if not (is_like_x and backends.is_plain(tensor)):
                 return False
     return True
 
 
-def server(adapter: Adapter, own: Callable[..., Any]) -> Callable[..., Any]:
-    """`serve(layer, args, kwargs)`, which gives NotImplemented for a call that it leaves."""
+def guarded_forward(adapter: Adapter, own: Callable[..., Any]) -> Callable[..., Any]:
+    """`serve(layer, args, kwargs)`, which calls the adapter if the guards hold.
+
+    Otherwise it returns NotImplemented. `own` is the layer's own `forward`.
+    """
     count = len(inspect.signature(adapter.forward).parameters) - 1
     parameters = list(inspect.signature(own).parameters.values())[1 : 1 + count]
     names = tuple(parameter.name for parameter in parameters)

@@ -15,8 +15,8 @@ from torch import Tensor
 from ...backends import STORAGE_DTYPES
 
 
-class Unlike(Exception):
-    """No correction could make the replacement pass for the stock calls."""
+class Uncorrectable(Exception):
+    """The replacement differs from the stock calls in a way that no copy would hide."""
 
 
 class Layout(NamedTuple):
@@ -29,10 +29,8 @@ class Layout(NamedTuple):
         return tensor.dtype == self.dtype and tensor.permute(self.order).is_contiguous()
 
     def copy_of(self, tensor: Tensor) -> Tensor:
-        like = torch.empty_permuted(
-            tensor.shape, self.order, dtype=self.dtype, device=tensor.device
-        )
-        return like.copy_(tensor)
+        out = torch.empty_permuted(tensor.shape, self.order, dtype=self.dtype, device=tensor.device)
+        return out.copy_(tensor)
 
 
 def layout_of(tensor: Tensor) -> Layout:
@@ -43,7 +41,7 @@ def layout_of(tensor: Tensor) -> Layout:
 
 
 class Corrections(NamedTuple):
-    """What it takes for the replacement to pass for the stock calls."""
+    """The copies, by index, that hide how the replacement differs from the stock calls."""
 
     cloned_inputs: tuple[int, ...]
     copied_outputs: tuple[tuple[int, Layout], ...]
@@ -51,12 +49,14 @@ class Corrections(NamedTuple):
 
 @dataclass
 class _Saved:
+    """What autograd holds in place of a tensor. It lives as long as backward needs that."""
+
     address: int
 
 
 class _Run(NamedTuple):
     outputs: Sequence[Tensor]
-    kept: set[int]  # The places, among the inputs and then the outputs, that backward needs.
+    kept: set[int]  # The indices, among the inputs and then the outputs, that backward needs.
 
 
 def _stand_in(given: Any, is_written: bool) -> Any:
@@ -64,12 +64,12 @@ def _stand_in(given: Any, is_written: bool) -> Any:
         return given
     if given.is_inference() and torch.is_grad_enabled():  # Autograd refuses to keep one.
         return given.clone()
-    twin = given.detach().requires_grad_(given.requires_grad)
-    return twin.clone() if is_written else twin
+    detached = given.detach().requires_grad_(given.requires_grad)
+    return detached.clone() if is_written else detached
 
 
 def _observe(function: Callable[..., Any], inputs: Sequence[Any], written: Collection[int]) -> _Run:
-    twins = [_stand_in(given, place in written) for place, given in enumerate(inputs)]
+    stand_ins = [_stand_in(given, index in written) for index, given in enumerate(inputs)]
     saved: list[weakref.ref[_Saved]] = []
 
     def pack(tensor: Tensor) -> _Saved:
@@ -78,42 +78,42 @@ def _observe(function: Callable[..., Any], inputs: Sequence[Any], written: Colle
         return note
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda _: torch.empty(0)):
-        outputs = function(*twins)
-    # What was saved for a value that is then detached has already been let go.
+        outputs = function(*stand_ins)
+    # By now, autograd has freed what it saved for any value that was then detached.
     memory = {note.address for reference in saved if (note := reference())}
     kept = {
-        place
-        for place, tensor in enumerate((*twins, *outputs))
+        index
+        for index, tensor in enumerate((*stand_ins, *outputs))
         if isinstance(tensor, Tensor) and tensor.untyped_storage().data_ptr() in memory
     }
     return _Run(outputs, kept)
 
 
-def compare(
+def find_corrections(
     stock: Callable[..., Any],
     fused: Callable[..., Any],
     inputs: Sequence[Any],
     written: Collection[int],
-    exposed: Collection[int],
+    overwritable: Collection[int],
 ) -> Corrections:
-    """Neither the inputs nor any generator changes.
+    """Run both versions and compare them. Neither the inputs nor any random generator changes.
 
-    `written` has the places of the inputs that the stock calls change. `exposed` has those, among
-    the inputs and then the outputs, that someone may overwrite before the backward pass.
+    `written` has the indices of the inputs that the stock calls change. `overwritable` has those,
+    among the inputs and then the outputs, that someone may overwrite before the backward pass.
     """
     gpus = list({given.device for given in inputs if isinstance(given, Tensor) and given.is_cuda})
     with torch.random.fork_rng(gpus):
         expected, actual = _observe(stock, inputs, written), _observe(fused, inputs, written)
-    at_risk = (actual.kept - expected.kept).intersection(exposed) | actual.kept.intersection(
-        written
-    )
+    # What backward needs, but may no longer find: those must be copies.
+    at_risk = (actual.kept - expected.kept).intersection(overwritable)
+    at_risk |= actual.kept.intersection(written)
     copied = []
-    for place, (theirs, ours) in enumerate(zip(expected.outputs, actual.outputs, strict=True)):
+    for index, (theirs, ours) in enumerate(zip(expected.outputs, actual.outputs, strict=True)):
         layout = layout_of(theirs)
         if theirs.dtype not in STORAGE_DTYPES or not layout.holds(theirs):
-            raise Unlike("its result has a dtype or a layout that no kernel gives")
+            raise Uncorrectable("its result has a dtype or a layout that no kernel gives")
         if (theirs.shape, theirs.requires_grad) != (ours.shape, ours.requires_grad):
-            raise Unlike("the kernel's result would have another shape, or other gradients")
-        if not layout.holds(ours) or len(inputs) + place in at_risk:
-            copied.append((place, layout))
-    return Corrections(tuple(place for place in at_risk if place < len(inputs)), tuple(copied))
+            raise Uncorrectable("the kernel's result would have another shape, or other gradients")
+        if not layout.holds(ours) or len(inputs) + index in at_risk:
+            copied.append((index, layout))
+    return Corrections(tuple(index for index in at_risk if index < len(inputs)), tuple(copied))
