@@ -199,4 +199,4 @@ CASES: dict[str, Callable[[], Case]] = {
     "TiDE (darts)": lambda: _darts("TiDEModel", 32, 336, use_reversible_instance_norm=True),
 }
 # One of each architecture that the target is set on.
-FIELD = list(CASES)[:8]
+TARGET_MODELS = list(CASES)[:8]

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from cases import CASES, FIELD, HORIZON, PACKAGES, VARIABLES, Case, patchmixer_repository
+from cases import CASES, TARGET_MODELS, HORIZON, PACKAGES, VARIABLES, Case, patchmixer_repository
 from torch import Tensor, nn
 
 import tsfast
@@ -40,7 +40,7 @@ COLUMNS = {
     "Batch 1, training": ("training at batch 1", "default"),
     "Batch 1, inference": ("inference at batch 1", "default"),
 }
-# With `fuse_dropout`: the geometric mean over FIELD, and the least that any model may get.
+# With `fuse_dropout`: the geometric mean over TARGET_MODELS, and the least for any model.
 TARGETS, FLOOR = {"training": 1.9, "inference": 1.7}, 0.97
 AT_BATCH_1 = "training at batch 1", "inference at batch 1"
 
@@ -61,7 +61,7 @@ def gradient(case: Case, model: nn.Module, x: Tensor) -> Tensor:
 
 
 def check_results(case: Case, models: dict[str, nn.Module], x: Tensor) -> None:
-    """In eval mode, where no dropout differs. Compiling for that mode's gradients is too dear."""
+    """In eval mode, where no dropout differs. Compiling for that mode's gradients takes too long."""
     for compute in (infer, gradient):
         expected = compute(case, models["stock"], x)
         for name, model in models.items():
@@ -147,7 +147,8 @@ def mean_over(names: list[str], found: dict[str, float]) -> float | None:
 def table(models: dict[str, Any]) -> str:
     columns = [speedups(models, *column) for column in COLUMNS.values()]
     rows = {name: [column.get(name) for column in columns] for name in models}
-    for label, names in ((f"the first {len(FIELD)}", FIELD), ("all", [*CASES | models])):
+    groups = {f"the first {len(TARGET_MODELS)}": TARGET_MODELS, "all": [*CASES | models]}
+    for label, names in groups.items():
         rows[f"**Geometric mean of {label}**"] = [mean_over(names, column) for column in columns]
     lines = [["Model", "Batch, lookback", *COLUMNS, "First call, s"], ["---"] * (3 + len(COLUMNS))]
     for name, values in rows.items():
@@ -162,7 +163,7 @@ def misses(models: dict[str, Any]) -> list[str]:
     for mode, target in TARGETS.items():
         gains = speedups(models, mode, "fuse_dropout")
         found += [f"{name}: {gain}x in {mode}" for name, gain in gains.items() if gain < FLOOR]
-        if (mean := mean_over(FIELD, gains)) and mean < target:
+        if (mean := mean_over(TARGET_MODELS, gains)) and mean < target:
             found.append(f"the mean in {mode} is {mean:.2f}x, not {target}x")
     for mode in AT_BATCH_1:
         gains = speedups(models, mode, "default")

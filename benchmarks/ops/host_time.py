@@ -75,7 +75,8 @@ def main() -> str | None:
             ours, eager = row["host_us"], row["eager_us"]
             print(f"| {backend} | {name} | {ours:.0f} | {eager:.0f} | {ours / eager:.2f} |")
             rows.append(row)
-            slower += [f"{backend} {name}"] * (ours > eager)
+            if ours > eager:
+                slower.append(f"{backend} {name}")
     if args.json:
         args.json.write_text(json.dumps(rows, indent=1) + "\n")
     return f"Slower than eager: {', '.join(slower)}." if slower else None

@@ -20,7 +20,7 @@ def contenders(case):
 TIMINGS = [
     (name, which, contender)
     for name, case in CASES.items()
-    for which in (FORWARD, BOTH)[: 1 + case.training]
+    for which in ((FORWARD, BOTH) if case.training else (FORWARD,))
     for contender in contenders(case)
 ]
 

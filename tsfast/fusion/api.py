@@ -13,16 +13,30 @@ Model = TypeVar("Model", bound=nn.Module)
 
 
 def accelerate(model: Model, *, fuse_dropout: bool = False) -> Model:
-    """Make `model` use fused ops, in place, with the same results. Returns the model.
+    """Make a model use fused ops, in place, with the same results up to rounding.
 
-    Its first call is captured as a graph, which takes a second or more, and patterns in that graph
-    are replaced by kernels. What cannot be captured safely runs its own code. Modules, parameters
-    and `state_dict` keys stay the same objects and names.
+    The model's first call is captured as a graph, which takes a second or more, and kernels replace
+    the patterns in it that they know. A module that cannot be captured safely runs its own code.
+    Modules, parameters and `state_dict` keys stay the same objects and names.
 
     Args:
-        model: Any module. Call this again after adding layers to it.
-        fuse_dropout: Also fuse dropout, until `restore`. That trains much faster, with masks of
-            the same distribution, but a seed then gives other masks.
+        model: Any module. Accelerate it again after adding layers to it.
+        fuse_dropout: Also fuse dropout, until `restore`. That trains much faster, and the masks
+            have the same distribution, but a seed then gives other masks.
+
+    Returns:
+        The same model.
+
+    Raises:
+        TypeError: `model` is not a `torch.nn.Module`.
+
+    Example:
+        >>> model = torch.nn.Conv1d(16, 16, 25, padding="same", groups=16)
+        >>> x = torch.randn(8, 16, 96)
+        >>> expected = model(x)
+        >>> model = tsfast.accelerate(model)
+        >>> torch.allclose(model(x), expected, atol=1e-5)
+        True
     """
     _require_module(model, "accelerate")
     selection.install(model, selection.select_adapters(model), bool(fuse_dropout))
@@ -30,7 +44,19 @@ def accelerate(model: Model, *, fuse_dropout: bool = False) -> Model:
 
 
 def restore(model: Model) -> Model:
-    """Undo `accelerate`, in place, and return the model. Whatever it has learnt since is kept."""
+    """Undo `accelerate`, in place. The model keeps whatever it has learnt since.
+
+    Args:
+        model: Any module. Layers that are not accelerated stay as they are.
+
+    Returns:
+        The same model, whose layers have their own classes again.
+
+    Raises:
+        TypeError: `model` is not a `torch.nn.Module`.
+        RuntimeError: An accelerated layer has since been given another class, as a parametrization
+            does. Nothing is changed then.
+    """
     _require_module(model, "restore")
     for path, module in model.named_modules():
         if classes.is_wrapped(type(module)):
@@ -43,11 +69,32 @@ def restore(model: Model) -> Model:
 
 
 def explain(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
-    """Report what is fused in `model`, what is left and why, and where the time goes.
+    """Report what is fused in a model, what is left and why, and where the time goes.
 
-    It describes the model's latest call, and before any it predicts. Given the arguments of an
-    example call, it runs and times copies of the model instead, with and without `accelerate`: a
-    forward pass in eval mode, and the backward pass too in training mode. It changes nothing.
+    The report describes the accelerated model's latest call. Before any call, it is a prediction
+    from the model's layers. Given the arguments of an example call, `explain` instead runs and
+    times copies of the model, with and without `accelerate`: a forward pass in eval mode, and the
+    backward pass too in training mode. The model itself never changes.
+
+    Args:
+        model: Any module, accelerated or not.
+        *args: The positional arguments of an example call.
+        **kwargs: The keyword arguments of an example call.
+
+    Returns:
+        A `Report`. Print it, or iterate over its entries.
+
+    Raises:
+        TypeError: `model` is not a `torch.nn.Module`, or there is an example and the model cannot
+            be copied.
+
+    Example:
+        >>> model = torch.nn.Sequential(torch.nn.Conv1d(16, 16, 25, groups=16), torch.nn.Tanh())
+        >>> report = tsfast.explain(model)
+        >>> [(entry.path, entry.layer, entry.status) for entry in report]
+        [('0', 'Conv1d', 'fusable')]
+        >>> report.is_prediction
+        True
     """
     _require_module(model, "explain")
     return report_on(model, (args, kwargs) if args or kwargs else None)

@@ -26,7 +26,25 @@ def compile_graph(
     mode: str | None = None,
     options: dict[str, Any] | None = None,
 ) -> Callable[..., Any]:
-    """`mode` and `options` are Inductor's, but for the option "fuse_dropout"."""
+    """The back end that `torch.compile(model, backend="tsfast")` calls on each captured graph.
+
+    Kernels replace the patterns that they know, and Inductor compiles the rest. Each kernel is
+    chosen by the sizes of the call that is being compiled.
+
+    Args:
+        captured: The graph from TorchDynamo. It is rewritten in place.
+        example_inputs: The graph's inputs in the call that is being compiled.
+        mode: The `mode` of `torch.compile`, such as "reduce-overhead". It goes to Inductor.
+        options: The `options` of `torch.compile`. `{"fuse_dropout": True}` fuses dropout, as in
+            `accelerate`, and all the others go to Inductor.
+
+    Returns:
+        A function that takes the graph's inputs and returns its outputs.
+
+    Raises:
+        RuntimeError: Inductor does not know the mode or an option.
+        BackendError: The back end that `use_backend` names cannot serve a pattern.
+    """
     options = dict(options or {})
     everywhere = options.pop("fuse_dropout", False)
 

@@ -12,9 +12,18 @@ def registered_adapters() -> tuple[Adapter, ...]:
 
 
 def register_adapter(adapter: type[Adapter]) -> type[Adapter]:
-    """Make `accelerate` try this `Adapter` subclass ahead of earlier ones, and of its own rules.
+    """Make `accelerate` try an adapter, ahead of earlier adapters and of its own rules.
 
-    It returns the class, so it works as a decorator.
+    Args:
+        adapter: A subclass of `Adapter`. Registering it again moves it to the front.
+
+    Returns:
+        The same class, so that this works as a decorator.
+
+    Raises:
+        TypeError: `adapter` is not a subclass of `Adapter`, cannot be built without arguments,
+            lacks one of the three methods, or has a `forward` that does not take the layer and its
+            inputs as named positional parameters.
     """
     if not (isinstance(adapter, type) and issubclass(adapter, Adapter)):
         raise TypeError(f"register_adapter takes a subclass of tsfast.Adapter, not {adapter!r}")
@@ -31,7 +40,14 @@ def register_adapter(adapter: type[Adapter]) -> type[Adapter]:
 
 
 def unregister_adapter(adapter: type[Adapter]) -> None:
-    """Stop trying this adapter. The layers that already use it keep it until `restore`."""
+    """Stop `accelerate` from trying an adapter. Layers that already use it keep it until `restore`.
+
+    Args:
+        adapter: The class that was given to `register_adapter`.
+
+    Raises:
+        ValueError: That class is not registered.
+    """
     remaining = [other for other in _adapters if type(other) is not adapter]
     if len(remaining) == len(_adapters):
         raise ValueError(f"{adapter!r} is not registered; pass the class that was registered")

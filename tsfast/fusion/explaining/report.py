@@ -11,9 +11,16 @@ Status = Literal["fused", "fusable", "left"]
 
 @dataclass(frozen=True)
 class Entry:
-    """One pattern: the path and class name of its layer, its status and the reason for it.
+    """What became of one pattern in a model, or of a module that runs its own code.
 
-    `edit` is always empty: code that is written inline needs none.
+    Attributes:
+        path: The layer's name in `named_modules`, which is "" for the model itself. For a pattern,
+            it is the innermost module that makes all its calls.
+        layer: The name of that layer's class.
+        status: It is "fused" if a kernel runs, "fusable" if one would after `accelerate`, and
+            "left" if the stock code runs.
+        reason: The op and the back end that serve the layer, or why none does.
+        edit: It is always empty, since code that is written inline is fused without an edit.
     """
 
     path: str
@@ -28,7 +35,16 @@ class Entry:
 
 @dataclass(frozen=True)
 class Timing:
-    """Seconds for one pass over the example. `layers` splits the accelerated forward pass."""
+    """The median time of one pass over the example that `explain` was given.
+
+    Attributes:
+        training: Whether the model is in training mode, so that the times include backward.
+        before: The seconds that the stock model takes.
+        after: The seconds that the accelerated model takes.
+        with_fused_dropout: The seconds that it takes with `fuse_dropout=True`. It is None in eval
+            mode, and if the model already has that option.
+        layers: The accelerated forward pass by class of layer, as in `Report.seconds`.
+    """
 
     training: bool
     before: float
@@ -49,11 +65,16 @@ class Timing:
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The entries of a model, in the order of `named_modules`. Print it, or iterate over it.
+    """What `explain` found in a model. Print it, or iterate over its entries.
 
-    `unfused_dropout` has the paths of the layers that `fuse_dropout=True` would add.
-    `is_prediction` is true if there was neither an example nor a call. Otherwise `seconds` has the
-    time that each class of layer took in the captured part of a forward pass, the longest first.
+    Attributes:
+        entries: An `Entry` for each finding, in the order of `named_modules`.
+        unfused_dropout: The paths of the dropout layers that `fuse_dropout=True` would add.
+        timing: The times with and without `accelerate`, or None if there was no example.
+        is_prediction: Whether the entries are guessed from the model's layers, because there was
+            neither an example nor a call of the accelerated model.
+        seconds: The name of each class of layer, with the seconds that it took in the captured part
+            of a forward pass, the longest first. It is empty for a prediction.
     """
 
     entries: tuple[Entry, ...]
