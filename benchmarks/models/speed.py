@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from cases import CASES, TARGET_MODELS, HORIZON, PACKAGES, VARIABLES, Case, patchmixer_repository
+from cases import CASES, HORIZON, PACKAGES, TARGET_MODELS, VARIABLES, Case, patchmixer_repository
 from torch import Tensor, nn
 
 import tsfast
@@ -61,7 +61,7 @@ def gradient(case: Case, model: nn.Module, x: Tensor) -> Tensor:
 
 
 def check_results(case: Case, models: dict[str, nn.Module], x: Tensor) -> None:
-    """In eval mode, where no dropout differs. Compiling for that mode's gradients takes too long."""
+    """In eval mode, where no dropout differs. Compiling that mode's gradients takes too long."""
     for compute in (infer, gradient):
         expected = compute(case, models["stock"], x)
         for name, model in models.items():

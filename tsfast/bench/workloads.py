@@ -142,8 +142,8 @@ def _step(case: Case) -> ModulesAndInputs:
 def _functional(case: Case) -> ModulesAndInputs:
     forms = functional_forms.FORMS[case.op](case)
     ours = forms.pop("tsfast")
-    x = series(case) + 2**-13  # Off the grid, so that only dropout can give a 0.
-    return _with_same_state(case, ours, forms), (x,)
+    # The offset takes the input off the grid, so that only dropout can give a 0.
+    return _with_same_state(case, ours, forms), (series(case) + 2**-13,)
 
 
 _BUILDERS = {

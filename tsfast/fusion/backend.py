@@ -43,7 +43,8 @@ def compile_graph(
 
     Raises:
         RuntimeError: Inductor does not know the mode or an option.
-        BackendError: The back end that `use_backend` names cannot serve a pattern.
+        BackendError: The back end that `use_backend` names cannot serve a pattern. Like the
+            other error, it reaches the caller inside torch's `BackendCompilerFailed`.
     """
     options = dict(options or {})
     everywhere = options.pop("fuse_dropout", False)

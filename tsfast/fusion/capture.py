@@ -19,7 +19,7 @@ from .fused_graph import FusedGraph, call_counter
 from .tracing import NOT_CAPTURED, Refused
 
 # A trace takes a second or more, so code that needs a new one at each call soon gets no more.
-_MOST_TRACES_OF_A_KIND, _MOST_TRACES = 8, 64
+MOST_TRACES_OF_A_KIND, _MOST_TRACES = 8, 64
 NOTHING_TO_FUSE = "no rule matches its calls"
 
 
@@ -90,7 +90,7 @@ class Capture:
         return result
 
     def _trace_and_run(self, kind: Hashable, module: nn.Module, args: Any, kwargs: Any) -> Any:
-        if self._traces[kind] >= _MOST_TRACES_OF_A_KIND or self._traces.total() >= _MOST_TRACES:
+        if self._traces[kind] >= MOST_TRACES_OF_A_KIND or self._traces.total() >= _MOST_TRACES:
             raise Refused("its calls keep needing new graphs")
         if obstacle := _obstacle_within(module):
             raise Refused(obstacle)

@@ -23,7 +23,7 @@ NOT_CAPTURED = object()
 
 # Dynamo unrolls loops, and takes about 10 ms for each call. A module that makes more is refused,
 # but the modules that it calls are still captured.
-_MOST_CALLS = 2000
+MOST_CALLS = 2000
 
 _SETTINGS = {
     # By default, Dynamo assumes that these never change.
@@ -97,8 +97,8 @@ def _limit_calls(state: Any) -> None:
     create_node = graph.create_node
 
     def counted(op: str, *args: Any, **kwargs: Any) -> Any:
-        if op != "placeholder" and next(calls) == _MOST_CALLS:
-            raise Refused(f"it makes over {_MOST_CALLS} calls")
+        if op != "placeholder" and next(calls) == MOST_CALLS:
+            raise Refused(f"it makes over {MOST_CALLS} calls")
         return create_node(op, *args, **kwargs)
 
     graph.create_node = counted
