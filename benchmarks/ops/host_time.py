@@ -53,7 +53,7 @@ def measure(backend: str, case: Case, seconds: float) -> dict[str, Any]:
             calls["plain convolutions"] = _without_onednn(calls["eager"])
         for call in calls.values():
             call()
-        times = timing.interleaved_ms(calls, seconds, "cpu")
+        times = timing.median_ms(calls, seconds, "cpu")
     ours, eager = 1000 * times.pop("tsfast"), 1000 * min(times.values())
     return {"backend": backend, "case": case.name, "host_us": ours, "eager_us": eager}
 
@@ -75,7 +75,8 @@ def main() -> str | None:
             ours, eager = row["host_us"], row["eager_us"]
             print(f"| {backend} | {name} | {ours:.0f} | {eager:.0f} | {ours / eager:.2f} |")
             rows.append(row)
-            slower += [f"{backend} {name}"] * (ours > eager)
+            if ours > eager:
+                slower.append(f"{backend} {name}")
     if args.json:
         args.json.write_text(json.dumps(rows, indent=1) + "\n")
     return f"Slower than eager: {', '.join(slower)}." if slower else None
