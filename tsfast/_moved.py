@@ -1,8 +1,9 @@
 """The old paths that pickles and imports still use."""
 
-import importlib
 import importlib.util
+import pkgutil
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -14,7 +15,7 @@ from .fusion import classes, routing
 from .fusion.adapters import base, registry
 from .fusion.explaining import report
 
-# Each old module, and the one that holds its names now. A package's modules have moved with it.
+# Each old module, and the one that holds its names. A package's modules have moved with it.
 _MOVED = {
     "tsfast.backends.reference.blocks": "tsfast.backends.reference",
     "tsfast.backends.reference.blocks.decomposition": "tsfast.backends.reference.decompose",
@@ -23,9 +24,18 @@ _MOVED = {
     "tsfast.training.forecast": "tsfast.training.forecasting.forecast",
     "tsfast.training.forecaster": "tsfast.training.forecasting.forecaster",
     "tsfast.training.metrics": "tsfast.training.forecasting.scores",
+    "tsfast.training.plan": "tsfast.training.resolve",
     "tsfast.training.reading": "tsfast.tables",
     "tsfast.training.series": "tsfast.tables.series",
     "tsfast.training.tables": "tsfast.tables",
+}
+
+# Each name that is gone from a module, and what stands in for it. The module calls `old_names`.
+_RENAMED = {
+    "tsfast.training.config._DefaultCount": "builtins:int",
+    "tsfast.training.config._DefaultName": "builtins:str",
+    "tsfast.training.resolve.Plan": "tsfast.training.resolve:ResolvedRun",
+    "tsfast.training.resolve.make_plan": "tsfast.training.resolve:resolve_run",
 }
 
 # The built-in adapters, and the records of their checks, were in these.
@@ -36,6 +46,17 @@ _RETIRED_MODULES = """
     layers.gate layers.huggingface layers.norms layers.patch_embedding layers.patch_mixer
     layers.patchtst layers.revin layers.revin_variants
 """
+
+
+def old_names(module: str) -> Callable[[str], Any]:
+    """A `__getattr__` for `module`, which finds its names in `_RENAMED`."""
+
+    def find(name: str) -> Any:
+        if f"{module}.{name}" not in _RENAMED:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return pkgutil.resolve_name(_RENAMED[f"{module}.{name}"])
+
+    return find
 
 
 def _new_name(old: str) -> str | None:
@@ -64,14 +85,14 @@ class _Redirect:
 
 
 class _Retired:
-    """Loads in place of a class whose work the rules now do."""
+    """Loads in place of a class whose work the fusion rules do."""
 
     def __new__(cls, *fields: Any) -> "_Retired":
         return super().__new__(cls)
 
 
 def _blank_layer(adapter: type, original: type) -> nn.Module:
-    """A layer that, once its state is in, is accelerated in today's way."""
+    """A layer that, once its state is in, is accelerated as `accelerate` would do it."""
 
     def set_state(layer: nn.Module, state: dict[str, Any]) -> None:
         state.pop("_tsfast_check", None)

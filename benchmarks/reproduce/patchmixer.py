@@ -10,8 +10,8 @@ from common import make_parser, resumable_run, write_result
 import tsfast
 from tsfast.training import TimeSeries, TrainConfig, read_csv
 from tsfast.training.loop import Loop
-from tsfast.training.plan import make_plan
 from tsfast.training.ranks import Ranks
+from tsfast.training.resolve import resolve_run
 from tsfast.training.run import prepare
 from tsfast.training.splits import split_rows
 
@@ -52,7 +52,7 @@ def reproduce(series: TimeSeries, config: TrainConfig, args: argparse.Namespace)
 
 
 def new_loop(series: TimeSeries, config: TrainConfig) -> Loop:
-    return prepare(make_plan(series, config), Ranks(torch.device("cpu"))).loop
+    return prepare(resolve_run(series, config), Ranks(torch.device("cpu"))).loop
 
 
 def time_epochs(series: TimeSeries, config: TrainConfig, args: argparse.Namespace) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from tsfast.training import TimeSeries, TrainConfig
-from tsfast.training.plan import make_plan
 from tsfast.training.ranks import Ranks
+from tsfast.training.resolve import resolve_run
 from tsfast.training.run import prepare
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -53,7 +53,7 @@ def small_config(model="dlinear", **settings):
 
 
 def make_loop(series, config, ranks=None):
-    return prepare(make_plan(series, config), ranks or Ranks(torch.device("cpu"))).loop
+    return prepare(resolve_run(series, config), ranks or Ranks(torch.device("cpu"))).loop
 
 
 def step_gradient(loop, indices):

@@ -4,8 +4,8 @@ import torch
 
 from tsfast.training import TimeSeries, TrainConfig, train
 from tsfast.training.data import Data, Scaler
-from tsfast.training.plan import make_plan
 from tsfast.training.ranks import Ranks
+from tsfast.training.resolve import resolve_run
 from tsfast.training.run import prepare
 from tsfast.training.splits import split_rows
 from tsfast.training.windows import Windows
@@ -22,7 +22,7 @@ def test_the_ett_split_has_the_papers_window_counts():
     assert split == (range(8640), range(8640, 11520), range(11520, 14400))
     config = TrainConfig(model="dlinear", lookback=336, horizon=96, split="etth")
     _, loop, test = prepare(
-        make_plan(TimeSeries(np.ones(17420)), config), Ranks(torch.device("cpu"))
+        resolve_run(TimeSeries(np.ones(17420)), config), Ranks(torch.device("cpu"))
     )
     assert [len(part) for part in (loop.training, loop.validation, test)] == [8209, 2785, 2785]
 

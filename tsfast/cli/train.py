@@ -37,7 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--columns", type=names, metavar="A,B", help="the variables (default: all number columns)"
     )
-    group = parser.add_argument_group("training")
+    # A flag that is not given stays out of `args`, so that TrainConfig knows it to be unset.
+    group = parser.add_argument_group("training", argument_default=argparse.SUPPRESS)
     for setting in fields(TrainConfig):
         if "help" in setting.metadata:
             options = _options(setting.name, setting.default, setting.metadata["help"])
@@ -53,15 +54,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--split",
         type=_split,
-        default=TrainConfig.split,
         help="training, validation and test rows, as fractions or counts, or "
         f"{' or '.join(NAMED_SPLITS)} (default: {','.join(map(str, TrainConfig.split))})",
     )
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = {s.name: getattr(args, s.name) for s in fields(TrainConfig) if "help" in s.metadata}
-    config = TrainConfig(model_args=dict(args.set), split=args.split, **settings)
+    settings = {s.name: getattr(args, s.name) for s in fields(TrainConfig) if s.name in args}
+    config = TrainConfig(model_args=dict(args.set), **settings)
     check_distinct(args.output, [args.data])
     if args.output == "-":
         raise ValueError("a checkpoint is written after every epoch: give -o the name of a file")
@@ -111,12 +111,15 @@ def _options(name: str, default: Any, description: str) -> dict[str, Any]:
     if default is None:
         return {"metavar": "NAME", "help": description}
     if default == ():
-        return {"type": names, "default": (), "metavar": "A,B", "help": description}
-    options = {"default": default, "help": f"{description} (default: %(default)s)"}
+        return {"type": names, "metavar": "A,B", "help": description}
+    description += f" (default: {default})"
     if name in CHOICES:
-        return options | {"choices": CHOICES[name]}
-    is_whole = isinstance(default, int)
-    return options | {"type": int if is_whole else float, "metavar": "N" if is_whole else "X"}
+        return {"choices": CHOICES[name], "help": description}
+    return {
+        "type": type(default),
+        "metavar": "N" if type(default) is int else "X",
+        "help": description,
+    }
 
 
 def _model_argument(text: str) -> tuple[str, Any]:

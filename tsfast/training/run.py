@@ -21,8 +21,8 @@ from .forecasting.forecaster import Forecaster
 from .forecasting.scores import Scores
 from .loop import Epoch, Loop
 from .networks import Network, model_arguments
-from .plan import Plan, make_plan
 from .ranks import Ranks, choose_device, join
+from .resolve import ResolvedRun, resolve_run
 from .splits import PARTS
 from .windows import Windows, cut_windows
 
@@ -66,8 +66,8 @@ def train(
     config, device = config or TrainConfig(), choose_device(device)
     if not isinstance(series, TimeSeries):
         series = read_table(series, inputs=config.future + config.static)
-    plan = make_plan(series, config)
-    identity = {"config": asdict(plan.config), "data": _fingerprint(series)}
+    resolved = resolve_run(series, config)
+    identity = {"config": asdict(resolved.config), "data": _fingerprint(series)}
     with join(device) as ranks:
         saved = ranks.on_first(lambda: _find_saved(checkpoint, resume, overwrite, identity))
 
@@ -76,18 +76,18 @@ def train(
                 save_checkpoint(checkpoint, content | {"training": identity | content["training"]})
 
         # In a function of its own, so that the loop is gone before its process group is.
-        return _run(plan, ranks, saved, save, verbose and ranks.rank == 0)
+        return _run(resolved, ranks, saved, save, verbose and ranks.rank == 0)
 
 
 def _run(
-    plan: Plan,
+    resolved: ResolvedRun,
     ranks: Ranks,
     saved: dict[str, Any] | None,
     save: Callable[[dict[str, Any]], None],
     verbose: bool,
 ) -> TrainResult:
     say = _print_now if verbose else lambda text: None
-    forecaster, loop, test_windows = prepare(plan, ranks, saved, say)
+    forecaster, loop, test_windows = prepare(resolved, ranks, saved, say)
     if saved:
         say(f"resuming after epoch {len(loop.history)}")
     while not loop.finished:
@@ -100,7 +100,7 @@ def _run(
     say(f"best epoch: {loop.best.number}")
     test = None
     if len(test_windows):
-        test = forecaster._score(test_windows, plan.edges[2], plan.config.batch_size, ranks)
+        test = forecaster._score(test_windows, resolved.edges[2], resolved.config.batch_size, ranks)
         say(f"\ntest rows\n{test}")
         _warn_if_worse(test)
     return TrainResult(forecaster, loop.history, loop.best, test)
@@ -113,17 +113,19 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    plan: Plan,
+    resolved: ResolvedRun,
     ranks: Ranks,
     saved: dict[str, Any] | None = None,
     say: Callable[[str], None] = lambda text: None,
 ) -> Prepared:
-    series, config, edges = plan.series, plan.config, plan.edges
-    arguments = model_arguments(config.model, config.model_args, plan.columns, config.target)
+    series, config, edges = resolved.series, resolved.config, resolved.edges
+    arguments = model_arguments(config.model, config.model_args, resolved.columns, config.target)
     # A model's own clamp at zero works only if scaling leaves zero where it is.
-    inputs = Inputs.fit(series, plan.columns, config, edges[1], not arguments.get("non_negative"))
+    inputs = Inputs.fit(
+        series, resolved.columns, config, edges[1], not arguments.get("non_negative")
+    )
     data = inputs.prepare(series, edges[1], config.lookback, ranks.device)
-    network = _build(plan.columns, config, arguments | inputs.model_arguments, ranks)
+    network = _build(resolved.columns, config, arguments | inputs.model_arguments, ranks)
 
     def parts(network: Network) -> list[Windows]:
         return [cut_windows(data, edges[i], edges[i + 1], network) for i in range(len(PARTS))]
@@ -133,8 +135,8 @@ def prepare(
     estimator = None
     if config.anomaly_ratio:
         settings = _estimator_config(config)
-        arguments = model_arguments(settings.model, {}, plan.columns, None)
-        estimator = _build(plan.columns, settings, arguments, ranks)
+        arguments = model_arguments(settings.model, {}, resolved.columns, None)
+        estimator = _build(resolved.columns, settings, arguments, ranks)
         if not saved:
             say("fitting the DLinear estimator")
             own_training, own_validation, _ = parts(estimator)
@@ -146,17 +148,17 @@ def prepare(
     count = f"{len(series.bounds) - 1:,} series, " * (series.groups is not None)
     say(
         f"{config.model}: {sum(p.numel() for p in network.parameters()):,} parameters, {count}"
-        f"{len(plan.columns)} columns, {len(training):,} training windows, "
+        f"{len(resolved.columns)} columns, {len(training):,} training windows, "
         f"{loop.objective.name} loss, on {ranks.device}" + f" x {ranks.size}" * (ranks.size > 1)
     )
     forecaster = Forecaster(
         network,
-        plan.columns,
+        resolved.columns,
         inputs.scaler,
         step_seconds(series),
         inputs=inputs,
         reading=series.reading,
-        season=plan.season,
+        season=resolved.season,
         non_negative=config.non_negative,
     )
     return Prepared(forecaster, loop, test)

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._moved import old_names
 from ..tables.notes import note, quote_names
 from ..tables.series import TimeSeries, find_columns, observed_ends, ranges, season_of, take_rows
 from .config import TrainConfig
 from .networks import model_parameters
 from .splits import TooShortError, has_test, part_sizes, split_rows, split_series
 
+__getattr__ = old_names(__name__)
+
 _SMALL_BATCH = 16
 
 
-class Plan(NamedTuple):
+class ResolvedRun(NamedTuple):
     series: TimeSeries  # without the rows that are still to be forecast
     config: TrainConfig
     columns: tuple[str, ...]  # the model's variables
@@ -23,7 +26,7 @@ class Plan(NamedTuple):
     season: int
 
 
-def make_plan(series: TimeSeries, config: TrainConfig) -> Plan:
+def resolve_run(series: TimeSeries, config: TrainConfig) -> ResolvedRun:
     config = _choose_model(config)
     inputs = find_columns(config.future + config.static, series.columns)
     left_out = {series.columns[index] for index in inputs} | set(series.labels or ())
@@ -41,7 +44,7 @@ def make_plan(series: TimeSeries, config: TrainConfig) -> Plan:
         if (
             config.future
             and ahead
-            and config._is_default("horizon")
+            and config._is_unset("horizon")
             and 4 * ahead < np.diff(series.bounds).max()
         ):
             config = replace(config, horizon=ahead)
@@ -52,12 +55,12 @@ def make_plan(series: TimeSeries, config: TrainConfig) -> Plan:
     if not config.season and np.median(edges[1] - edges[0]) < 1.5 * season:
         season = 1
     columns = _usable_columns(series, columns, config, edges)
-    return Plan(series, TrainConfig(**asdict(config)), tuple(columns), edges, season)
+    return ResolvedRun(series, TrainConfig(**asdict(config)), tuple(columns), edges, season)
 
 
 def _choose_model(config: TrainConfig) -> TrainConfig:
     has_inputs = bool(config.future or config.static)
-    if config._is_default("model") and (has_inputs or config.target is not None):
+    if config._is_unset("model") and (has_inputs or config.target is not None):
         note("the model is demand, which forecasts one column; --model chooses another")
         return replace(config, model="demand")
     if has_inputs and "num_exog" not in model_parameters(config.model):
@@ -87,18 +90,16 @@ def _fit_defaults(series: TimeSeries, config: TrainConfig, season: int) -> Train
     train, validation, test = part_sizes(rows, config.split)
     if series.groups:  # the counts may be meant for the longest series
         train = min(train, rows - validation - test)
-    if config._is_default("horizon"):
+    if config._is_unset("horizon"):
         limits = [rows // 8]
-        if not config._is_default("lookback") and not series.groups:
+        if not config._is_unset("lookback") and not series.groups:
             limits.append(max((rows - config.lookback) // 4, 1))
-        if not config._is_default("split"):
+        if not config._is_unset("split"):
             limits += [validation, test if has_test(config.split) else validation]
         fitted = replace(fitted, horizon=whole_seasons(min(limits), config.horizon))
     horizon = fitted.horizon
-    if config._is_default("split"):
-        least = horizon + (
-            4 if config._is_default("lookback") or series.groups else config.lookback
-        )
+    if config._is_unset("split"):
+        least = horizon + (4 if config._is_unset("lookback") or series.groups else config.lookback)
         held_out = (max(validation, horizon), max(test, horizon)), (horizon, horizon), (horizon, 0)
         sizes = next((sizes for sizes in held_out if rows - sum(sizes) >= least), held_out[-1])
         train = rows - sum(sizes)
@@ -106,7 +107,7 @@ def _fit_defaults(series: TimeSeries, config: TrainConfig, season: int) -> Train
             fitted = replace(fitted, split=(0.9, 0.1, 0))
         elif not series.groups and sizes != (validation, test) and train > 0:
             fitted = replace(fitted, split=(train, *sizes))
-    if config._is_default("lookback"):
+    if config._is_unset("lookback"):
         # A long table has windows to spare, and may begin them before a series does.
         room = max(train - horizon, 2 * horizon) if series.groups else (train - horizon) // 2
         fitted = replace(fitted, lookback=max(whole_seasons(room, config.lookback), 2))
@@ -118,7 +119,7 @@ def _fit_defaults(series: TimeSeries, config: TrainConfig, season: int) -> Train
     ]
     if not names or not (series.groups or suits(fitted)):
         return fitted
-    if config._is_default("batch_size") and len(series) < 1000:  # or an epoch is a single step
+    if config._is_unset("batch_size") and len(series) < 1000:  # or an epoch is a single step
         fitted, names = replace(fitted, batch_size=_SMALL_BATCH), [*names, "batch_size"]
     values = (",".join(map(str, np.atleast_1d(getattr(fitted, name)))) for name in names)
     flags = (f"--{n.replace('_', '-')} {value}" for n, value in zip(names, values, strict=True))
