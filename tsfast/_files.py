@@ -20,7 +20,7 @@ def check_writable(path: FilePath) -> None:
     folder = Path(os.path.realpath(target)).parent
     if not _is_stream(target) and not folder.is_dir():
         raise FileNotFoundError(f"cannot write {target}: create the folder {folder} first")
-    # Replacing a file takes no permission on the file itself, and root has them all.
+    # Check the mode too: a rename needs no permission on the file, and root passes `os.access`.
     if target.is_file() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
         raise PermissionError(f"{target} is read-only: make it writable, or choose another name")
     if not os.access(target if _is_stream(target) else folder, os.W_OK):
@@ -46,13 +46,13 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
 def _replacing(path: FilePath) -> Iterator[BinaryIO]:
     target = Path(path).resolve()
     partial = target.with_name(f"{_partial_stem(target)}.{os.getpid()}.partial")
-    before = target.stat() if target.exists() else None
-    mode = stat.S_IMODE(before.st_mode) if before else 0o666
+    old = target.stat() if target.exists() else None
+    mode = stat.S_IMODE(old.st_mode) if old else 0o666
     try:
         with open(partial, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            if before:
-                with suppress(OSError, AttributeError):  # not everyone may, nor every system
-                    os.chown(partial, before.st_uid if os.geteuid() == 0 else -1, before.st_gid)
+            if old:
+                with suppress(OSError, AttributeError):  # Needs privilege; Windows has no chown.
+                    os.chown(partial, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
                 with suppress(OSError):
                     os.chmod(partial, mode)
             yield file

@@ -17,15 +17,15 @@ __all__ = ["mae", "mape", "mase", "mse_mae", "pinball", "smape"]
 
 def mae(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
     """Mean absolute error."""
-    prediction, target, counts = _zero_masked(prediction, target, mask)
-    return _mean((target - prediction).abs(), counts)
+    prediction, target, valid = _zero_masked(prediction, target, mask)
+    return _mean((target - prediction).abs(), valid)
 
 
 def mse_mae(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
     """Half the mean squared error plus half the mean absolute error: PatchMixer's loss."""
-    prediction, target, counts = _zero_masked(prediction, target, mask)
+    prediction, target, valid = _zero_masked(prediction, target, mask)
     error = target - prediction
-    return _mean(error.square() + error.abs(), counts) / 2
+    return _mean(error.square() + error.abs(), valid) / 2
 
 
 def pinball(
@@ -43,22 +43,22 @@ def pinball(
         )
     losses = []
     for level, estimate in zip(quantiles, prediction.unbind(1), strict=True):
-        estimate, actual, counts = _zero_masked(estimate, target, mask)
+        estimate, actual, valid = _zero_masked(estimate, target, mask)
         error = actual - estimate
-        losses.append(_mean(torch.maximum(level * error, (level - 1) * error), counts))
+        losses.append(_mean(torch.maximum(level * error, (level - 1) * error), valid))
     return torch.stack(losses).mean()
 
 
 def mape(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
     """Mean absolute percentage error, in percent. A target of 0 has none and does not count."""
-    prediction, target, counts = _zero_masked(prediction, target, mask)
-    return 100 * _mean(_ratio((target - prediction).abs(), target.abs()), counts & (target != 0))
+    prediction, target, valid = _zero_masked(prediction, target, mask)
+    return 100 * _mean(_ratio((target - prediction).abs(), target.abs()), valid & (target != 0))
 
 
 def smape(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
     """Symmetric MAPE as in the M4 competition, from 0 to 200. Predicting 0 for 0 scores 0."""
-    prediction, target, counts = _zero_masked(prediction, target, mask)
-    return 200 * _mean(_ratio((target - prediction).abs(), target.abs() + prediction.abs()), counts)
+    prediction, target, valid = _zero_masked(prediction, target, mask)
+    return 200 * _mean(_ratio((target - prediction).abs(), target.abs() + prediction.abs()), valid)
 
 
 def mase(
@@ -74,7 +74,7 @@ def mase(
     Each series' error is divided by its history's mean absolute change over `period` steps. A
     series without such a change has no scale and does not count.
     """
-    prediction, target, counts = _zero_masked(prediction, target, mask)
+    prediction, target, valid = _zero_masked(prediction, target, mask)
     _check_tensors(history=history)
     if (
         min(target.dim(), history.dim()) < 2
@@ -90,11 +90,11 @@ def mase(
             f"period must be at least 1 and below the history's {history.shape[1]} steps, "
             f"not {period}."
         )
-    observed = _counts(history_mask, history)
+    observed = _valid_mask(history_mask, history)
     pairs = observed[:, period:] & observed[:, :-period]
     later, earlier, _ = _zero_masked(history[:, period:], history[:, :-period], pairs)
     scale = _ratio((later - earlier).abs().sum(1, keepdim=True), pairs.sum(1, keepdim=True))
-    return _mean(_ratio((target - prediction).abs(), scale), counts & (scale != 0))
+    return _mean(_ratio((target - prediction).abs(), scale), valid & (scale != 0))
 
 
 def _check_tensors(**values: Tensor) -> None:
@@ -106,7 +106,7 @@ def _check_tensors(**values: Tensor) -> None:
             )
 
 
-def _counts(mask: Tensor | None, values: Tensor) -> Tensor:
+def _valid_mask(mask: Tensor | None, values: Tensor) -> Tensor:
     mask = full_mask(mask, values)
     return values.new_ones((), dtype=torch.bool).expand(values.shape) if mask is None else mask
 
@@ -120,12 +120,12 @@ def _zero_masked(
             f"prediction {tuple(prediction.shape)} and target {tuple(target.shape)} must have the "
             "same shape: broadcasting would score the wrong pairs."
         )
-    counts = _counts(mask, target)
+    valid = _valid_mask(mask, target)
     dtype = torch.promote_types(torch.promote_types(prediction.dtype, target.dtype), torch.float32)
     prediction, target = prediction.to(dtype), target.to(dtype)
     if mask is None:
-        return prediction, target, counts
-    return prediction.where(counts, 0), target.where(counts, 0), counts
+        return prediction, target, valid
+    return prediction.where(valid, 0), target.where(valid, 0), valid
 
 
 def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -134,6 +134,6 @@ def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator * defined / denominator.where(defined, 1)
 
 
-def _mean(values: Tensor, counts: Tensor) -> Tensor:
+def _mean(values: Tensor, valid: Tensor) -> Tensor:
     """The values must already be 0 where they do not count."""
-    return values.sum() / counts.sum().clamp_min(1)
+    return values.sum() / valid.sum().clamp_min(1)

@@ -12,7 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tsfast.cli import main
 from tsfast.training import train
-from tsfast.training.ranks import join
+from tsfast.training.ranks import join_group
 
 from .helpers import make_loop, make_series, small_config, step_gradient
 
@@ -63,7 +63,7 @@ def run(folder):
     series = make_series()
     gc.freeze()  # the imports' objects would make each collection slow
     seen = train_in_a_row()
-    with join(torch.device("cpu")) as ranks:
+    with join_group(torch.device("cpu")) as ranks:
         seen |= observe(ranks)
         for model in ("nbeats", "nbeats-interpretable", "demand", "demand-quantile", "patchmixer"):
             config = small_config(model, batch_size=64, uncertainty_ratio=0.2)

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from tsfast.training import Forecaster
-from tsfast.training.ranks import Ranks, choose_device, join
+from tsfast.training.ranks import Ranks, choose_device, join_group
 
 from .helpers import ROOT, make_series
 from .ranks_worker import observe
@@ -111,7 +111,7 @@ def test_a_gpu_run_keeps_to_the_current_device(monkeypatch):
     monkeypatch.setattr(torch.cuda, "set_rng_state", lambda state, device: calls.append(state))
     monkeypatch.setattr(torch.cuda, "manual_seed", lambda seed: calls.append("seed one"))
     monkeypatch.setattr(torch.cuda, "manual_seed_all", lambda seed: calls.append("seed all"))
-    with join(choose_device("cuda")) as ranks:
+    with join_group(choose_device("cuda")) as ranks:
         ranks.seed(0)
     assert calls == [("enter", 3), "seed one", "state of cuda:3", ("leave", 3)]
     monkeypatch.setenv("LOCAL_RANK", "1")

@@ -66,20 +66,19 @@ def check_distinct(output: str, others: Sequence[str]) -> None:
 
 
 @contextmanager
-def memory_advice(cure: str) -> Iterator[None]:
+def memory_advice(advice: str) -> Iterator[None]:
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, MemoryError | torch.OutOfMemoryError) or _OUT_OF_MEMORY.search(
-            str(error)
-        ):
-            raise OSError(f"out of memory: {cure}") from None
+        has_own_type = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if has_own_type or _OUT_OF_MEMORY.search(str(error)):
+            raise OSError(f"out of memory: {advice}") from None
         raise
 
 
 @contextmanager
 def plain_messages(silent: bool = False) -> Iterator[None]:
-    """Each warning once as a single line, and no failure over a name that the terminal lacks."""
+    """Prints each warning once, as one line, and escapes what the terminal cannot encode."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 

@@ -13,7 +13,7 @@ from ..tables.options import Reading
 from ..training import TrainConfig, train
 from ..training.checkpoint import load_checkpoint
 from ..training.config import CHOICES
-from ..training.ranks import Ranks, choose_device, join
+from ..training.ranks import Ranks, choose_device, join_group
 from ..training.splits import NAMED_SPLITS
 from ._data import (
     add_data_arguments,
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     check_distinct(args.output, [args.data])
     if args.output == "-":
         raise ValueError("a checkpoint is written after every epoch: give -o the name of a file")
-    with join(choose_device(args.device)) as ranks, plain_messages(silent=ranks.rank > 0):
+    with join_group(choose_device(args.device)) as ranks, plain_messages(silent=ranks.rank > 0):
         try:
             _train(args, config, ranks)
         except KeyboardInterrupt:
@@ -85,7 +85,7 @@ def _train(args: argparse.Namespace, config: TrainConfig, ranks: Ranks) -> None:
     reading = Reading(
         columns=args.columns,
         inputs=config.future + config.static,
-        earlier=ranks.on_first(earlier_reading),
+        earlier=ranks.on_rank_zero(earlier_reading),
         **reading_options(args),
     )
     with memory_advice("read fewer --columns, or fewer rows"):
@@ -115,11 +115,8 @@ def _options(name: str, default: Any, description: str) -> dict[str, Any]:
     description += f" (default: {default})"
     if name in CHOICES:
         return {"choices": CHOICES[name], "help": description}
-    return {
-        "type": type(default),
-        "metavar": "N" if type(default) is int else "X",
-        "help": description,
-    }
+    metavar = "N" if isinstance(default, int) else "X"
+    return {"type": type(default), "metavar": metavar, "help": description}
 
 
 def _model_argument(text: str) -> tuple[str, Any]:

@@ -15,7 +15,7 @@ _STATIC_WIDTH = 32
 
 
 class DemandForecaster(Layer):
-    """Reads every variable and forecasts one: RevIN, side inputs and the clamp at zero.
+    """Reads every variable and forecasts one: RevIN, covariates and the clamp at zero.
 
     A subclass sets `backbone` and implements `_decode`.
     """
@@ -63,10 +63,10 @@ class DemandForecaster(Layer):
         """`x` is `[B, L, C]`, `future_exog` `[B, H, num_exog]` and `static` `[B, num_static]`."""
         mask = check_window(x, mask, self.lookback, self.num_features)
         batch = x.shape[0]
-        _check_side_input(
+        _check_covariate(
             "future_exog", future_exog, batch=batch, horizon=self.horizon, num_exog=self.num_exog
         )
-        _check_side_input("static", static, batch=batch, num_static=self.num_static)
+        _check_covariate("static", static, batch=batch, num_static=self.num_static)
 
         summary = call_on_normalized(self.backbone, (PooledBackbone,), x, self.revin, mask)
         if self.static_branch is not None:
@@ -102,7 +102,7 @@ def build_patcher(
 
 
 def _zero_linear(num_exog: int) -> nn.Linear:
-    """Drivers come in any units, so a random start could swamp the forecast."""
+    """Future inputs come in any units, so random initial weights could swamp the forecast."""
     layer = nn.Linear(num_exog, 1)
     nn.init.zeros_(layer.weight)
     nn.init.zeros_(layer.bias)
@@ -115,11 +115,11 @@ def _static_branch(num_static: int) -> nn.Module:
     )
 
 
-def _check_side_input(name: str, tensor: Tensor | None, **sizes: int) -> None:
+def _check_covariate(name: str, tensor: Tensor | None, **sizes: int) -> None:
     """The last of the sizes is the constructor argument that turns this input on."""
     argument, count = list(sizes.items())[-1]
     if (tensor is None) != (count == 0):
-        cure = f"pass {name}=" if count else f"leave {name} out, or build it with its {argument}"
-        raise ValueError(f"This model was built with {argument}={count}: {cure}.")
+        advice = f"pass {name}=" if count else f"leave {name} out, or build it with its {argument}"
+        raise ValueError(f"This model was built with {argument}={count}: {advice}.")
     if tensor is not None:
         check_shape(name, tensor, **sizes)

@@ -14,13 +14,13 @@ from .. import backends, functional
 from ..nn import PatchEmbed
 from ..nn._base import is_bare
 
-# Folding costs as much as the head does on `patch_len` series, in a slower, narrow product.
-_SERIES_PER_PATCH_VALUE = 8
-_NARROWEST_TOKEN = 4  # In patches.
+# Folding costs the head's work on `patch_len` series, in a narrow and so slower matmul.
+_MIN_SERIES_PER_PATCH_LEN = 8
+_MIN_EXPANSION = 4  # The least d_model / patch_len.
 
 
-def folds(head: Any, embed: Any, x: Tensor) -> bool:
-    """Whether folding pays, and neither module would miss a call or round to half precision."""
+def should_fold(head: Any, embed: Any, x: Tensor) -> bool:
+    """Whether folding is faster, bypasses no hook or wrapper, and stays in float32."""
     if not (is_bare(embed, PatchEmbed) and is_bare(head, nn.Sequential) and len(head) == 3):
         return False
     flatten, linear, _ = head
@@ -31,8 +31,8 @@ def folds(head: Any, embed: Any, x: Tensor) -> bool:
         is_bare(embed.drop, nn.Dropout)
         and not (embed.drop.training and embed.drop.p > 0)
         and (flatten.start_dim, flatten.end_dim) == (-2, -1)
-        and x.shape[0] * x.shape[2] >= _SERIES_PER_PATCH_VALUE * embed.patch_len
-        and embed.d_model >= _NARROWEST_TOKEN * embed.patch_len
+        and x.shape[0] * x.shape[2] >= _MIN_SERIES_PER_PATCH_LEN * embed.patch_len
+        and embed.d_model >= _MIN_EXPANSION * embed.patch_len
         and x.is_cpu
         and not torch.is_autocast_enabled("cpu")
         and all(one is None or one.dtype == torch.float32 for one in operands)
@@ -40,7 +40,7 @@ def folds(head: Any, embed: Any, x: Tensor) -> bool:
     )
 
 
-def folded(head: Any, embed: Any, series: Tensor) -> Tensor:
+def folded_forward(head: Any, embed: Any, series: Tensor) -> Tensor:
     """`head(embed(series).flatten(0, 1))`, without the tokens."""
     _, linear, dropout = head
     identity = torch.eye(embed.weight.shape[1], dtype=series.dtype, device=series.device)

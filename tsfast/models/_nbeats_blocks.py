@@ -60,18 +60,18 @@ class Block(LayerWithConstants):
 
 def trend_bases(lookback: int, horizon: int, degree: int) -> tuple[Tensor, Tensor]:
     """Powers 0 to `degree` of a time that runs over [0, 1) in each window."""
-    powers = _count(degree + 1)[:, None]
-    return (_count(lookback) / lookback) ** powers, (_count(horizon) / horizon) ** powers
+    powers = _arange(degree + 1)[:, None]
+    return (_arange(lookback) / lookback) ** powers, (_arange(horizon) / horizon) ** powers
 
 
 def seasonality_bases(lookback: int, horizon: int) -> tuple[Tensor, Tensor]:
     """Cosines, then sines, of the horizon's harmonics below the Nyquist frequency."""
-    frequencies = 2 * math.pi / horizon * _count((horizon + 1) // 2)[:, None]
-    backward, forward = -frequencies * _count(lookback), frequencies * _count(horizon)
+    frequencies = 2 * math.pi / horizon * _arange((horizon + 1) // 2)[:, None]
+    backward, forward = -frequencies * _arange(lookback), frequencies * _arange(horizon)
     return torch.cat([backward.cos(), backward.sin()]), torch.cat([forward.cos(), forward.sin()])
 
 
-def _count(stop: int) -> Tensor:
+def _arange(stop: int) -> Tensor:
     return torch.arange(stop, dtype=torch.float64, device="cpu")
 
 

@@ -12,7 +12,7 @@ def call_on_normalized(
 ) -> Tensor:
     """`part(revin(x, "norm", mask))`. The classes in `fusing` take `revin` and `mask` themselves.
 
-    A hook or a wrapper expects tensors: one that offloads would move a module among its inputs.
+    A hooked or wrapped part gets only tensors: an offloading hook would move a module argument.
     """
     if is_bare(part, *fusing):
         return part(x, revin=revin, mask=mask)

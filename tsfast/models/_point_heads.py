@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .expander import TemporalExpander
 
-_LOGIT_LIMIT = 8.0  # keeps a gate from closing or opening for good
+_LOGIT_LIMIT = 8.0  # Keeps the gate's sigmoid from saturating.
 
 
 class GatedHead(nn.Module):
@@ -18,7 +18,7 @@ class GatedHead(nn.Module):
         self.norm = nn.LayerNorm(width)
         self.line = nn.Linear(expander.in_features, 2)
         self.alpha = nn.Linear(expander.in_features, 1)
-        nn.init.constant_(self.alpha.bias, -2.5)  # or the line, quick to learn, would take over
+        nn.init.constant_(self.alpha.bias, -2.5)  # Or the line, which learns fast, would dominate.
         # No last bias: removing the mean would cancel it.
         self.residual = nn.Sequential(
             nn.Linear(width, width), nn.GELU(), nn.Linear(width, 1, bias=False)
@@ -76,6 +76,10 @@ class Refinement(nn.Module):
 def mlp_head(in_features: int, horizon: int, width: int, dropout: float) -> nn.Module:
     narrow = max(width // 2, 1)
     return nn.Sequential(
-        *(nn.Linear(in_features, width), nn.Softplus(), nn.Dropout(dropout)),
-        *(nn.Linear(width, narrow), nn.ReLU(), nn.Linear(narrow, horizon)),
+        nn.Linear(in_features, width),
+        nn.Softplus(),
+        nn.Dropout(dropout),
+        nn.Linear(width, narrow),
+        nn.ReLU(),
+        nn.Linear(narrow, horizon),
     )

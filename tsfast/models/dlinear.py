@@ -1,6 +1,7 @@
 """DLinear (Zeng et al., arXiv 2205.13504)."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -32,12 +33,8 @@ class DLinear(Layer):
         )
         self.num_features, self.lookback, self.horizon = num_features, lookback, horizon
         self.kernel_size = kernel_size
-        self.trend, self.remainder = (
-            _LinearPerVariable(num_features, lookback, horizon)
-            if individual
-            else nn.Linear(lookback, horizon)
-            for _ in range(2)
-        )
+        linear = partial(_LinearPerVariable, num_features) if individual else nn.Linear
+        self.trend, self.remainder = linear(lookback, horizon), linear(lookback, horizon)
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         mask = check_window(x, mask, self.lookback, self.num_features)

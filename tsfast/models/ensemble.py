@@ -35,12 +35,11 @@ class MedianEnsemble(Layer):
                 f"{list(x.shape)}: pad a short history on the left and mask the padding."
             )
         mask = full_mask(mask, x)
-        forecasts = torch.stack(
-            [
-                member(x[:, -steps:], None if mask is None else mask[:, -steps:], **inputs)
-                for member, steps in zip(self.members, self._lookbacks, strict=True)
-            ]
-        )
+        outputs = [
+            member(x[:, -steps:], None if mask is None else mask[:, -steps:], **inputs)
+            for member, steps in zip(self.members, self._lookbacks, strict=True)
+        ]
+        forecasts = torch.stack(outputs)
         # torch.median takes the lower of two middle values, which would bias the forecast.
         ordered, count = forecasts.sort(dim=0).values, len(self.members)
         median = ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2

@@ -141,8 +141,8 @@ class NBeats(Layer):
 
 
 def _denormalizing_scale(revin: RevIN, level: Tensor) -> Tensor:
-    """From calls of the module alone: a hook or a wrapper may hold its weights."""
-    # So long a step that the series' own level cannot drown it.
+    """The slope of "denorm", measured by calling it, as a hook or wrapper may own the weights."""
+    # The step is large, so that rounding at the series' own level does not swamp the difference.
     step = torch.full_like(level, 2.0**24, dtype=torch.promote_types(level.dtype, torch.float32))
     return ((revin(step, "denorm") - revin(-step, "denorm")) / (2 * step)).to(level.dtype)
 

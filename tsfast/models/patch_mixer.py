@@ -12,7 +12,7 @@ from ..ops.core import recompute
 from . import _linear_head
 from ._normalizing import call_on_normalized
 
-# Fewer token values than this are not worth the Python of recomputing or folding.
+# With fewer token values, recomputing or folding saves less than its Python overhead.
 _LARGE_BATCH = 2**20
 
 
@@ -72,7 +72,7 @@ class PatchMixer(Layer):
                 f"PatchMixer was built with lookback={self.lookback}, but x has {x.shape[1]} steps "
                 f"(shape {list(x.shape)}): pass the last {self.lookback} steps of each series."
             )
-        # A compiler plans for itself, and would be tied to the batch size.
+        # torch.compile decides what to recompute itself, and would guard on the batch size.
         large = (
             not torch.compiler.is_compiling()
             and not backends.transform_in_effect()
@@ -89,10 +89,10 @@ class PatchMixer(Layer):
     def _forecast_each_series(self, x: Tensor, mask: Tensor | None, large: bool) -> Tensor:
         layers = self.model
         revin, embed, linear_head = layers["revin_layer"], layers["W_P"], layers["head0"]
-        if large and is_bare(revin, RevIN) and _linear_head.folds(linear_head, embed, x):
+        if large and is_bare(revin, RevIN) and _linear_head.should_fold(linear_head, embed, x):
             series = revin(x, "norm", mask)
             tokens = embed(series).flatten(0, 1)
-            linear_forecast = _linear_head.folded(linear_head, embed, series)
+            linear_forecast = _linear_head.folded_forward(linear_head, embed, series)
         else:
             tokens = call_on_normalized(embed, (PatchEmbed,), x, revin, mask).flatten(0, 1)
             linear_forecast = linear_head(tokens)

@@ -15,7 +15,7 @@ from ._checks import check_window
 
 
 class _DynamicPatcher(Layer):
-    """A layer reads the whole window, so these serve one lookback only."""
+    """A patcher with a linear layer over the whole window, which fixes its lookback."""
 
     def __init__(self, lookback: int, patches: int, d_model: int) -> None:
         super().__init__()

@@ -11,15 +11,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_PLAIN_BLANKS = ("", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
-# These come from statistics offices and spreadsheets, and are told in a note.
-ODD_BLANKS = (
+_COMMON_BLANKS = ("", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
+# These come from statistics offices and spreadsheets, and get a note.
+RARE_BLANKS = (
     *(".", "..", "...", "\u2026", ":", "---", "\u2013", "\u2014", "*", "***", "****", "\\n"),
     *("n.a.", "(na)", "nd", "nat", "missing", "#div/0!", "#value!", "#num!", "#nv"),
 )
-BLANKS = frozenset((*_PLAIN_BLANKS, *ODD_BLANKS))
-_USUAL_BLANKS = pa.array(sorted({f(word) for word in _PLAIN_BLANKS for f in (str, str.upper)}))
-_SAMPLE = 24
+BLANKS = frozenset((*_COMMON_BLANKS, *RARE_BLANKS))
+_COMMON_SPELLINGS = pa.array(sorted({f(word) for word in _COMMON_BLANKS for f in (str, str.upper)}))
+_SAMPLE_SIZE = 24
 
 
 def is_missing(cell: str) -> bool:
@@ -35,7 +35,7 @@ class Column:
     lines: np.ndarray
     unit: str = "line"
 
-    def place(self, index: int) -> str:
+    def location(self, index: int) -> str:
         return f"{self.unit} {self.lines[index]}"
 
     def cell(self, index: int) -> str:
@@ -44,9 +44,9 @@ class Column:
             return " ".join(str(part).strip() for part in value.values())
         return "" if value is None else str(value).strip()
 
-    def at(self, index: int) -> str:
+    def describe(self, index: int) -> str:
         """Where a cell is and what it holds, to begin a message."""
-        return f"{self.place(index)}, column {self.name!r}: {self.cell(index)[:40]!r}"
+        return f"{self.location(index)}, column {self.name!r}: {self.cell(index)[:40]!r}"
 
     @property
     def is_string(self) -> bool:
@@ -55,8 +55,8 @@ class Column:
     def text(self) -> Any:
         return _as_text(self.cells)
 
-    def holds(self, mark: bytes) -> bool:
-        """False only if no cell has this character. It is far faster than a search by cell."""
+    def may_contain(self, mark: bytes) -> bool:
+        """False only if no cell has this character. Far faster than searching cell by cell."""
         buffers = (chunk.buffers()[2] for chunk in self.cells.chunks) if self.is_string else ()
         return any(buffer is not None and mark in buffer.to_pybytes() for buffer in buffers)
 
@@ -65,13 +65,14 @@ class Column:
         """A few cells from all along the column, none of them missing."""
 
         def spread(cells: Any) -> list[str]:
-            picks = cells.take(np.arange(0, len(cells), 1 + len(cells) // _SAMPLE))
+            picks = cells.take(np.arange(0, len(cells), 1 + len(cells) // _SAMPLE_SIZE))
             return [cell for cell in _as_text(picks).to_pylist() if not is_missing(cell)]
 
         cells = spread(self.cells)
-        return cells if len(cells) > _SAMPLE // 4 else spread(pc.unique(self.cells))
+        return cells if len(cells) > _SAMPLE_SIZE // 4 else spread(pc.unique(self.cells))
 
     def mostly(self, test: Callable[[str], Any]) -> bool:
+        """Whether over half of the sample passes. It stops as soon as that is so."""
         passing = (cell for cell in self.sample if test(cell))
         return next(islice(passing, len(self.sample) // 2, None), None) is not None
 
@@ -82,11 +83,11 @@ class Column:
         return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
 
     @cached_property
-    def plain(self) -> Any:
+    def numbers(self) -> Any:
         """The values, if each is missing or a number as a program writes it; else None."""
         if pa.types.is_floating(self.cells.type) or pa.types.is_integer(self.cells.type):
             return self.cells.cast(pa.float64(), safe=False).to_numpy()
-        return cast_numbers(self.cells) if self.is_string and not self.holds(b",") else None
+        return cast_numbers(self.cells) if self.is_string and not self.may_contain(b",") else None
 
 
 def cast_numbers(cells: Any) -> np.ndarray | None:
@@ -94,11 +95,13 @@ def cast_numbers(cells: Any) -> np.ndarray | None:
 
     def cleaned(cells: Any) -> Any:
         cells = pc.ascii_trim_whitespace(cells)
-        return pc.if_else(pc.is_in(cells, _USUAL_BLANKS), None, cells)
+        return pc.if_else(pc.is_in(cells, _COMMON_SPELLINGS), None, cells)
 
     for prepare in (lambda cells: cells, cleaned):
         with suppress(pa.ArrowInvalid):
-            prepare(cells[:_SAMPLE]).cast(pa.float64())  # a cast does not stop at its first failure
+            prepare(cells[:_SAMPLE_SIZE]).cast(
+                pa.float64()
+            )  # a cast does not stop at its first failure
             return prepare(cells).cast(pa.float64()).to_numpy()
     return None
 

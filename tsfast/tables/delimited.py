@@ -37,8 +37,8 @@ def read_delimited(data: bytes, reading: Reading) -> list[Column]:
         data = re.sub(re.escape(separator.encode()) + b' +"', separator.encode() + b'"', data)
     reading.found["separator"] = separator
     skipped = max(reading.header_line or reading.earlier.get("header_line", 0), 0)
-    head = _first_rows(data, separator, skipped)[bool(declared) :]
-    names, body = split_header(head, reading)
+    head = _first_rows(data, separator, skipped)
+    names, body = split_header(head[1:] if declared else head, reading)
     width = len(names) or len(body[0].cells)
     if width > MAX_COLUMNS:
         raise ValueError(f"there are {width:,} columns, and the limit is {MAX_COLUMNS:,}")
@@ -52,13 +52,13 @@ def read_delimited(data: bytes, reading: Reading) -> list[Column]:
         Column(name, one, lines) for name, one in zip(names or [""] * width, cells, strict=True)
     ]
     columns = [column for column in columns if column.name or not _is_blank(column.cells).all()]
-    if names and len(columns) > 1 and not columns[0].name and numbers_rows(columns[0]):
+    if names and len(columns) > 1 and not columns[0].name and is_row_index(columns[0]):
         return columns[1:]  # the index that pandas and R write
     return columns
 
 
-def numbers_rows(column: Column) -> bool:
-    values = column.plain
+def is_row_index(column: Column) -> bool:
+    values = column.numbers
     return values is not None and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
@@ -92,7 +92,7 @@ def _first_rows(data: bytes, separator: str, skipped: int = 0) -> list[Row]:
 
 
 class _UnclosedError(ValueError):
-    pass
+    """A quote is not closed. With the wrong separator, a long line looks the same."""
 
 
 def _unclosed(line: int) -> str:
@@ -113,7 +113,7 @@ def _find_separator(data: bytes) -> str:
             continue
         try:
             rows = _first_rows(data, separator)
-        except _UnclosedError as error:  # or a long line, of cells that something else separates
+        except _UnclosedError as error:
             unclosed = error
             continue
         sample = [row.cells for row in rows if not row.cells[0].startswith("#")]
@@ -129,9 +129,8 @@ def _is_one_column(sample: list[list[str]], separator: str) -> bool:
     lines = [separator.join(cells).strip() for cells in sample]
     if separator == " ":
         lower = lines[len(lines) // 2 :]
-        return sum(is_number(line) or is_date(line) for line in lower) > 0.9 * len(
-            lower
-        ) or not any(map(is_number, sample[-1]))
+        single_values = sum(is_number(line) or is_date(line) for line in lower)
+        return single_values > 0.9 * len(lower) or not any(map(is_number, sample[-1]))
     numbers = [re.fullmatch(r"-?[\d.]+(,\d+)?", line) is not None for line in lines]
     first = numbers.index(True) if any(numbers) else 0
     return separator == "," and first > 0 and len(sample[first - 1]) == 1
@@ -152,7 +151,7 @@ def _parse(
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(data)[first.offset :]),
-            # Rows have numbers only on one thread.
+            # Arrow gives an invalid row's number only when it reads on one thread.
             pyarrow.csv.ReadOptions(
                 column_names=names, use_threads=False, block_size=MAX_LINE_BYTES
             ),
@@ -178,7 +177,7 @@ def _parse(
     if quoted:
         breaks[list(others)] = [text.count("\n") for text in others.values()]
         for cells in table.columns:
-            if Column("", cells, breaks).holds(b"\n"):
+            if Column("", cells, breaks).may_contain(b"\n"):
                 breaks[regular] += pc.count_substring(cells, "\n").fill_null(0).to_numpy()
     lines = first.line + np.arange(len(regular)) + breaks.cumsum() - breaks
     if breaks[-1] and data.count(b'"', first.offset) % 2:
@@ -222,18 +221,19 @@ def _drop_footnotes(
         is_ragged = bool(ragged) and (not count or ragged[-1].line > lines[count - 1])
         if not is_ragged and count < 2:
             break
-        cells = (
-            ragged[-1].cells
-            if is_ragged
-            else [(c[count - 1].as_py() or "").strip() for c in table.columns[:32]]
-        )
+        if is_ragged:
+            cells = ragged[-1].cells
+        else:
+            cells = [(c[count - 1].as_py() or "").strip() for c in table.columns[:32]]
         # A sentence may be split at its commas, and a year may stand between two of them.
         is_prose = is_ragged and 2 * sum(map(is_number, cells)) < len(cells)
         has_words = re.search(r"[^\W\d]{2}", cells[0]) is not None
         if not has_words or any(map(is_date, cells)) or (any(cells[1:]) and not is_prose):
             break
-        first = ragged.pop().line if is_ragged else lines[count - 1]
-        count -= not is_ragged
+        if is_ragged:
+            first = ragged.pop().line
+        else:
+            first, count = lines[count - 1], count - 1
     if first is None:
         return table, lines, ragged
     note(f"the text from line {first} on is not data: skipped")

@@ -12,7 +12,7 @@ from .numbers import is_number
 from .options import Reading
 from .times.dates import TIME_NAME, is_date
 
-_LOOKED_AT = 32  # rows, and columns
+_SAMPLE_SIZE = 32  # rows, and columns
 
 
 class Row(NamedTuple):
@@ -53,7 +53,8 @@ def _earlier_line(rows: list[Row], reading: Reading) -> int | None:
     return line if wanted <= names and (names or line == 0) else None
 
 
-def counts_rows(cells: Sequence[str]) -> bool:
+def _is_enumeration(cells: Sequence[str]) -> bool:
+    """Whether the cells count up from 0 or from 1."""
     return any(all(cell == str(i) for i, cell in enumerate(cells, first)) for first in (0, 1))
 
 
@@ -79,11 +80,10 @@ def _skip(rows: list[Row], count: int) -> list[Row]:
 
 def _find_data(rows: list[Row], dated_only: bool = False) -> tuple[int, list[int]]:
     """The first row of data and the columns that hold it, by the look of the rows further down."""
-    lower = [row.cells for row in rows[len(rows) // 2 :][-_LOOKED_AT:]]
+    lower = [row.cells for row in rows[len(rows) // 2 :][-_SAMPLE_SIZE:]]
     width = Counter(map(len, lower)).most_common(1)[0][0]
-    columns = list(
-        zip(*(cells[:_LOOKED_AT] for cells in lower if len(cells) == width), strict=True)
-    )
+    full_rows = [cells[:_SAMPLE_SIZE] for cells in lower if len(cells) == width]
+    columns = list(zip(*full_rows, strict=True))
     numeric = [i for i, cells in enumerate(columns) if _mostly(is_number, cells)]
     dated = [i for i, cells in enumerate(columns) if i not in numeric and _mostly(is_date, cells)]
     if not dated and (dated_only or not numeric):
@@ -94,7 +94,7 @@ def _find_data(rows: list[Row], dated_only: bool = False) -> tuple[int, list[int
         if dated and (is_date(cells[dated[0]]) or TIME_NAME.fullmatch(cells[dated[0]])):
             return is_date(cells[dated[0]])
         numbers = [cells[i] for i in numeric if is_number(cells[i])]
-        if len(numbers) > 1 and row is rows[0] and numbers[0] == "0" and counts_rows(numbers):
+        if len(numbers) > 1 and row is rows[0] and numbers[0] == "0" and _is_enumeration(numbers):
             return False  # columns named 0, 1, 2, ...
         if (
             len(numbers) > 4
@@ -122,7 +122,7 @@ def _choose_header(preamble: list[Row], used: list[int]) -> Row | None:
         return len(row.cells) > used[-1] and all(row.cells[i] for i in columns)
 
     candidates = [row for row in preamble if names(row, used)]
-    candidates = candidates or [row for row in preamble if used[1:] and names(row, used[1:])]
+    candidates = candidates or [row for row in preamble if len(used) > 1 and names(row, used[1:])]
     if not candidates:
         if preamble:
             raise ValueError(

@@ -16,19 +16,19 @@ from .times.dates import is_clock, is_date
 from .times.parts import is_part_name
 from .times.stamps import Stamps
 
-_THINGS = (
+_ENTITIES = (
     "ids?|key|code|nbr|sku|item|product|article|store|shop|outlet|branch|dept|department|series|"
     "station|site|sensor|meter|device|customer|client|account|ticker|symbol|entity|warehouse|variable"
 )
 # These may name a series too, or only describe one, and change when it is renamed or regrouped.
-_TRAITS = "name|country|state|region|city|location|category|family|group"
-_THING_NAME, _ID_NAME = (
+_ATTRIBUTES = "name|country|state|region|city|location|category|family|group"
+_ENTITY_NAME, _ID_NAME = (
     re.compile(rf"(.*[ _.-])?({words})([ _.-]?(id|no|num|number))?|.*(?-i:[a-z](Id|ID))", re.I)
-    for words in (_THINGS, f"{_THINGS}|{_TRAITS}")
+    for words in (_ENTITIES, f"{_ENTITIES}|{_ATTRIBUTES}")
 )
 _SURE_NAME = re.compile(r"((unique|item|series|ts)[ _]?)?id|series([ _]?name)?", re.I)
-_MOST_CANDIDATES = 24
-_LEAST_ROWS = 3  # in the average series
+_MAX_CANDIDATES = 24
+_MIN_ROWS = 3  # in the average series
 
 
 def find_ids(columns: Sequence[Column], stamps: Stamps | None, reading: Reading) -> list[Column]:
@@ -50,7 +50,7 @@ def find_ids(columns: Sequence[Column], stamps: Stamps | None, reading: Reading)
         if column not in ids and _splits_further(column, ids, stamps, columns):
             ids.append(column)
     ids.sort(key=columns.index)
-    if ids and is_new and reading.literal:
+    if ids and is_new and reading.format1:
         note(f"this model took all rows for one series: --id-columns {ids[0].name} splits them")
         return []
     if ids:
@@ -67,20 +67,21 @@ def series_numbers(ids: Sequence[Column]) -> np.ndarray:
     """Each row's series, counted in order of appearance."""
     numbers = ids[0].distinct[0]
     for column in ids[1:]:
-        numbers = _pairs(numbers, column.distinct[0])
+        numbers = _combine_codes(numbers, column.distinct[0])
     return numbers
 
 
 def has_repeats(stamps: Stamps, ids: Sequence[Column]) -> bool:
     keys = pd.factorize(stamps.instants)[0]
-    return _repeats(_pairs(keys, series_numbers(ids)) if ids else keys) > 0
+    return _count_repeats(_combine_codes(keys, series_numbers(ids)) if ids else keys) > 0
 
 
-def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _combine_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Numbers the distinct pairs of two integer codes, in order of appearance."""
     return pd.factorize(first * (second.max() + 1) + second)[0]
 
 
-def _repeats(numbers: np.ndarray) -> int:
+def _count_repeats(numbers: np.ndarray) -> int:
     return len(numbers) - int(numbers.max()) - 1
 
 
@@ -89,24 +90,24 @@ def _is_label(column: Column) -> bool:
 
 
 def _is_whole(column: Column) -> bool:
-    return column.plain is not None and not (column.plain % 1 > 0).any()
+    return column.numbers is not None and not (column.numbers % 1 > 0).any()
 
 
 def _is_orderly(column: Column) -> bool:
-    """An id stands in runs or in a cycle, where a count of sales is followed by any other."""
+    """An id's values come in runs or in a cycle, while any count of sales may follow another."""
     codes, words = column.distinct
-    return _pairs(codes[:-1], codes[1:]).max() < 3 * len(words)
+    return _combine_codes(codes[:-1], codes[1:]).max() < 3 * len(words)
 
 
 def _groups_rows(column: Column) -> bool:
-    return 1 < len(column.distinct[1]) <= len(column.lines) / _LEAST_ROWS
+    return 1 < len(column.distinct[1]) <= len(column.lines) / _MIN_ROWS
 
 
 def _ids_of_repeats(columns: Sequence[Column], stamps: Stamps) -> list[Column]:
     """The fewest columns under which times no longer repeat."""
     rows = ~at_clock_change(stamps.clock) if stamps.dated else np.ones(len(stamps.clock), bool)
     times = pd.factorize(stamps.instants[rows], sort=True)[0]
-    if not times.size or not (repeats := _repeats(times)):
+    if not times.size or not (repeats := _count_repeats(times)):
         return []
     named = [c for c in columns if _ID_NAME.fullmatch(c.name) and (_is_whole(c) or _is_label(c))]
     labels = [c for c in columns if c not in named and _is_label(c)]
@@ -115,21 +116,21 @@ def _ids_of_repeats(columns: Sequence[Column], stamps: Stamps) -> list[Column]:
     def pools() -> Iterator[list[Column]]:
         yield named
         yield named + labels
-        numbers = (c for c in columns[:_MOST_CANDIDATES] if c.plain is not None and c not in named)
+        numbers = (c for c in columns[:_MAX_CANDIDATES] if c.numbers is not None and c not in named)
         yield named + labels + [c for c in numbers if len(c.distinct[1]) <= most and _is_orderly(c)]
 
     for pool in pools():
-        candidates = [column for column in pool[:_MOST_CANDIDATES] if _groups_rows(column)]
+        candidates = [column for column in pool[:_MAX_CANDIDATES] if _groups_rows(column)]
         ids, left = _separate(times, {c: c.distinct[0][rows] for c in candidates}, pool is named)
         if not ids or left > repeats / 10:
             continue
-        # Any column may happen to differ at a few repeated times. Series are more than that.
+        # Any column may differ at a few repeated times by chance. Real series are dense or overlap.
         series = pd.factorize(series_numbers(ids)[rows])[0]
         spans = pd.Series(times).groupby(series).agg(["min", "max"])
         is_dense = len(times) >= 0.8 * (spans["max"] - spans["min"] + 1).sum()
         is_labelled = all(column in named + labels for column in ids)
         overlaps = is_labelled and repeats >= (0.05 if pool is named else 0.4) * len(times)
-        if len(spans) <= len(times) / _LEAST_ROWS and (is_dense or overlaps):
+        if len(spans) <= len(times) / _MIN_ROWS and (is_dense or overlaps):
             return ids
     return []
 
@@ -140,42 +141,45 @@ def _separate(
     """Adds the column that leaves the fewest repeats, for as long as one helps much."""
     ids: list[Column] = []
     keys = times
-    while candidates and (left := _repeats(keys)):
-        counts = {column: _repeats(_pairs(keys, codes)) for column, codes in candidates.items()}
+    while candidates and (left := _count_repeats(keys)):
+        counts = {
+            column: _count_repeats(_combine_codes(keys, codes))
+            for column, codes in candidates.items()
+        }
         best = min(counts, key=counts.__getitem__)
         # A few repeats that remain are mistakes, which some column would hide by chance.
         if counts[best] == left or (ids and not is_named and left < 0.02 * len(times)):
             break
         ids.append(best)
-        keys = _pairs(keys, candidates.pop(best))
-    return ids, _repeats(keys)
+        keys = _combine_codes(keys, candidates.pop(best))
+    return ids, _count_repeats(keys)
 
 
 def _splits_further(
     column: Column, ids: list[Column], stamps: Stamps | None, columns: Sequence[Column]
 ) -> bool:
     """Whether it names series that never share a time. A column such as `status` looks the same,
-    so it takes a telling name, or values that jump where it changes."""
-    is_named = (_THING_NAME if ids else _ID_NAME).fullmatch(column.name) is not None
+    so it needs an id-like name, or values that jump where it changes."""
+    is_named = (_ENTITY_NAME if ids else _ID_NAME).fullmatch(column.name) is not None
     is_label = _is_label(column)
     if not (is_label or (is_named and _is_whole(column))) or not _groups_rows(column):
         return False
     series = series_numbers(ids) if ids else np.zeros(len(column.lines), np.int64)
-    split = _pairs(series, column.distinct[0])
-    if not series.max() < split.max() < len(split) / _LEAST_ROWS:
+    split = _combine_codes(series, column.distinct[0])
+    if not series.max() < split.max() < len(split) / _MIN_ROWS:
         return False
     if _SURE_NAME.fullmatch(column.name) and (not ids or is_label):
         return True
     if "" in column.distinct[1]:
         return False
-    if is_label and not ids and _THING_NAME.fullmatch(column.name):
+    if is_label and not ids and _ENTITY_NAME.fullmatch(column.name):
         return True
     order = np.lexsort((stamps.instants, series)) if stamps else series.argsort(kind="stable")
     changes = np.flatnonzero(np.diff(split[order])) + 1
     if len(changes) > split.max():  # not in blocks
         return False
     changes = changes[series[order[changes]] == series[order[changes - 1]]]
-    values = (c.plain for c in columns[:_MOST_CANDIDATES] if c is not column)
+    values = (c.numbers for c in columns[:_MAX_CANDIDATES] if c is not column)
     return is_named or any(_jumps(one[order], changes) for one in values if one is not None)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import BLANKS, ODD_BLANKS, Column, cast_numbers
+from .column import BLANKS, RARE_BLANKS, Column, cast_numbers
 from .notes import note, quote_names
 from .options import Reading
 
@@ -19,7 +19,7 @@ _EITHER_MARK = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"
 
 
 def _number_pattern(decimal: str) -> re.Pattern[str]:
-    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (decimal == ".")
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal == "." else ""  # As in 12,34,567.
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{_THOUSANDS[decimal]}]\d{{3}})+{lakhs}|\d+)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
 
@@ -29,7 +29,7 @@ _TO_PLAIN = {decimal: str.maketrans(decimal, ".", _THOUSANDS[decimal]) for decim
 
 
 def is_number(cell: str) -> bool:
-    first, second = ",." if "," in cell else ".,"  # a failure is slow
+    first, second = ",." if "," in cell else ".,"  # The likelier mark first: a failure is slow.
     return to_number(cell, first) is not None or to_number(cell, second) is not None
 
 
@@ -46,7 +46,7 @@ def to_number(cell: str, decimal: str) -> float | None:
 
 
 def is_numeric(column: Column) -> bool:
-    return column.plain is not None or column.mostly(is_number)
+    return column.numbers is not None or column.mostly(is_number)
 
 
 def find_decimal_mark(columns: Sequence[Column], reading: Reading) -> str:
@@ -56,29 +56,29 @@ def find_decimal_mark(columns: Sequence[Column], reading: Reading) -> str:
     earlier = earlier if reading.earlier.get("separator") == separator else None
     # 1.234 is suspect only between semicolons, the mark of a decimal-comma locale.
     suspect = "[.,]" if separator == ";" or earlier == "," else ","
-    if suspect == "," and all(column.plain is not None for column in columns):
+    if suspect == "," and all(column.numbers is not None for column in columns):
         return "."
     doubt = None
     for column in columns:
-        if not column.holds(b",") and not column.holds(b"."):
+        if not column.may_contain(b",") and not column.may_contain(b"."):
             continue
-        if mark := _shown_mark(column.sample):
+        if mark := _unambiguous_mark(column.sample):
             return mark
         cells = column.text()
         unsure = pc.match_substring_regex(cells, _EITHER_MARK)
         telling = pc.and_not(pc.match_substring_regex(cells, "[.,]"), unsure)
-        if mark := _shown_mark(pc.unique(cells.filter(telling)).to_pylist()):
+        if mark := _unambiguous_mark(pc.unique(cells.filter(telling)).to_pylist()):
             return mark
         index = pc.index(pc.and_(unsure, pc.match_substring_regex(cells, suspect)), True).as_py()
         if not doubt and index >= 0 and is_number(column.cell(index)):
             with_point, with_comma = (to_number(column.cell(index), mark) for mark in ".,")
-            doubt = f"{column.at(index)} could be {with_point:g} or {with_comma:g}"
+            doubt = f"{column.describe(index)} could be {with_point:g} or {with_comma:g}"
     if doubt and not earlier:
         raise ValueError(f"{doubt}: pass --decimal . or --decimal ,")
     return earlier or "."
 
 
-def _shown_mark(cells: Sequence[str]) -> str | None:
+def _unambiguous_mark(cells: Sequence[str]) -> str | None:
     for cell in cells:
         with_point, with_comma = to_number(cell, "."), to_number(cell, ",")
         if (with_point is None) != (with_comma is None):
@@ -92,11 +92,11 @@ class NumberParser:
     def __init__(self, decimal: str, missing: Sequence[str] = ()) -> None:
         self._decimal = decimal
         self._blanks = BLANKS | {word.lower() for word in missing}
-        self._odd_blanks: dict[str, str] = {}
+        self._rare_blanks: dict[str, str] = {}
 
     def __call__(self, column: Column) -> np.ndarray:
-        if self._decimal == "." or not column.holds(b"."):
-            values = column.plain
+        if self._decimal == "." or not column.may_contain(b"."):
+            values = column.numbers
             if values is None and self._decimal == "," and column.is_string:
                 values = cast_numbers(pc.replace_substring(column.cells, ",", "."))
             if values is not None and not np.isinf(values).any():
@@ -117,20 +117,21 @@ class NumberParser:
         for code, cell in enumerate(odd.dictionary.to_pylist()):
             value = math.nan if cell.lower() in self._blanks else to_number(cell, self._decimal)
             if value is None:
-                mark = f" with the file's decimal mark {self._decimal!r}" * is_number(cell)
+                mark = f" with the file's decimal mark {self._decimal!r}" if is_number(cell) else ""
+                row = rest[np.argmax(codes == code)]
                 raise ValueError(
-                    f"{column.at(rest[np.argmax(codes == code)])} is not a finite number{mark}: "
+                    f"{column.describe(row)} is not a finite number{mark}: "
                     "correct it, name it with --missing, or leave the column out with --columns"
                 )
-            if cell.lower() in ODD_BLANKS:
-                self._odd_blanks.setdefault(cell, column.name)
+            if cell.lower() in RARE_BLANKS:
+                self._rare_blanks.setdefault(cell, column.name)
             parsed.append(value)
         values[rest] = np.array(parsed)[codes]
         return values
 
     def note_blanks(self) -> None:
-        if self._odd_blanks:
+        if self._rare_blanks:
             note(
-                f"{quote_names(list(self._odd_blanks))} among the numbers, as in column "
-                f"{next(iter(self._odd_blanks.values()))!r}, is read as a missing value"
+                f"{quote_names(list(self._rare_blanks))} among the numbers, as in column "
+                f"{next(iter(self._rare_blanks.values()))!r}, is read as a missing value"
             )

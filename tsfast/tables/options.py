@@ -6,8 +6,8 @@ from typing import Any
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 GAP_POLICIES = ("auto", "error", "mask", "ignore")
-# What is known of the table behind a checkpoint of format 1.
-LITERAL = {"literal": True}
+# Stands in for the record that a checkpoint of format 1 lacks. Checkpoints store its key.
+FORMAT1_READING = {"literal": True}
 
 
 @dataclass(kw_only=True)
@@ -35,29 +35,26 @@ class Reading:
     found: dict[str, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        for name, choices in (
-            ("date_order", DATE_ORDERS),
-            ("decimal", (".", ",")),
-            ("gaps", GAP_POLICIES),
-        ):
+        allowed = {"date_order": DATE_ORDERS, "decimal": (".", ","), "gaps": GAP_POLICIES}
+        for name, choices in allowed.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 raise ValueError(f"{name} must be one of {choices}, got {value!r}")
         for name in ("columns", "inputs", "id_columns", "missing"):
             if (value := getattr(self, name)) is not None:
                 items = [value] if isinstance(value, str | int | float) else value
                 setattr(self, name, tuple(str(item) for item in items if item != ""))
-        for name, plain in (("latest_year", int), ("missing", tuple), ("gaps", str)):
+        for name, kind in (("latest_year", int), ("missing", tuple), ("gaps", str)):
             if getattr(self, name) is None:
                 setattr(self, name, self.earlier.get(name))
-            # A refusal is no way of reading, so it is not passed on.
+            # gaps="error" only checks this table, so later ones do not inherit it.
             if getattr(self, name) not in (None, "error"):
-                self.found[name] = plain(getattr(self, name))
-        if self.literal:
-            self.found |= LITERAL
+                self.found[name] = kind(getattr(self, name))
+        if self.format1:
+            self.found |= FORMAT1_READING
 
     @property
-    def literal(self) -> bool:
-        """Whether date parts, sentinels and row numbers are variables, as the model was taught."""
+    def format1(self) -> bool:
+        """Whether date parts, sentinels and row numbers count as data, as in a format 1 model."""
         return "literal" in self.earlier
 
     @property

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .column import Column, is_missing
-from .delimited import numbers_rows, read_delimited
+from .delimited import is_row_index, read_delimited
 from .frames import read_frame
 from .ids import find_ids, has_repeats, series_numbers
 from .notes import note, quote_names
@@ -51,7 +51,7 @@ def read_source(source: Any, reading: Reading) -> TimeSeries:
 def _read_file(path: Path, reading: Reading) -> list[Column]:
     data = path.read_bytes()
     if not data.startswith(b"PAR1") or b"\0" not in data:
-        data = to_utf8(data, reading)
+        data = to_utf8(data, reading)  # Rebinding frees the original bytes.
         return read_delimited(data, reading)
     try:
         return read_frame(pd.read_parquet(pa.BufferReader(data)))
@@ -90,7 +90,7 @@ def _to_series(table: list[Column], reading: Reading) -> TimeSeries:
         [column.name for column in chosen],
         timeline.times,
         timeline.step if ids or timeline.counter is None else None,
-        stamps.column.name or "date" if stamps else "date",
+        (stamps.column.name or "date") if stamps else "date",
         groups=Groups(keys, timeline.bounds) if ids else None,
         calendar=timeline.calendar,
         counter=timeline.counter if ids else None,
@@ -113,36 +113,34 @@ def _find_variables(
 ) -> list[Column]:
     """`first_rows` has, for each row, the first row of its series."""
 
-    def fault(column: Column) -> str | None:
+    def reason_to_skip(column: Column) -> str | None:
         if _holds_labels(column):
             return "text"
-        if reading.literal:
+        if reading.format1:
             return None
-        if _ROW_NUMBER.fullmatch(column.name) and numbers_rows(column):
+        if _ROW_NUMBER.fullmatch(column.name) and is_row_index(column):
             return "row numbers"
         if stamps and stamps.dated and repeats_the_date(column, stamps.clock):
             return "a part of the date"
-        if first_rows.any() and column.plain is not None and len(columns) > 1:
-            is_static = (column.plain == column.plain[first_rows]).all()
+        if first_rows.any() and column.numbers is not None and len(columns) > 1:
+            is_static = (column.numbers == column.numbers[first_rows]).all()
             return "one value for each series, as --static takes" if is_static else None
         return None
 
-    by_fault: dict[str | None, list[Column]] = {}
+    by_reason: dict[str | None, list[Column]] = {}
     for column in columns:
-        by_fault.setdefault(fault(column), []).append(column)
-    variables = by_fault.pop(None, [])
+        by_reason.setdefault(reason_to_skip(column), []).append(column)
+    variables = by_reason.pop(None, [])
     if not variables:  # `12 kg` is then a number to be corrected, and parsing it says so
-        variables = [c for c in by_fault.get("text", ()) if c.mostly(_QUANTITY.fullmatch)][:1]
-        by_fault = {} if variables else by_fault
-    for held, group in by_fault.items():
+        variables = [c for c in by_reason.get("text", ()) if c.mostly(_QUANTITY.fullmatch)][:1]
+        by_reason = {} if variables else by_reason
+    for held, group in by_reason.items():
         names = quote_names([column.name for column in group])
-        subject = f"columns {names} hold" if group[1:] else f"column {names} holds"
-        cure = (
-            "--id-columns, --static and --future take text"
-            if held == "text"
-            else "--columns keeps it"
-        )
-        note(f"{subject} {held}: left out ({cure})")
+        subject = f"columns {names} hold" if len(group) > 1 else f"column {names} holds"
+        advice = "--columns keeps it"
+        if held == "text":
+            advice = "--id-columns, --static and --future take text"
+        note(f"{subject} {held}: left out ({advice})")
     if not variables:
         raise ValueError(
             "there is no column of numbers to forecast: cells must be separated by commas, "
@@ -153,7 +151,7 @@ def _find_variables(
 
 def _holds_labels(column: Column) -> bool:
     """Words, or a few codes of which some are numbers. One word among numbers is a mistake."""
-    if column.plain is not None or not column.sample:
+    if column.numbers is not None or not column.sample:
         return False
     if not is_numeric(column):
         return True
@@ -195,7 +193,7 @@ def _check_names(chosen: list[Column], columns: list[Column]) -> None:
 
 def _check_orientation(columns: list[Column], reading: Reading) -> None:
     dates = [c.name for c in columns if _YEAR_OR_DAY.fullmatch(c.name) or is_date(c.name)]
-    is_unasked = reading.date_column is None and not reading.columns and not reading.literal
+    is_unasked = reading.date_column is None and not reading.columns and not reading.format1
     if is_unasked and len(dates) > max(len(columns) / 2, 4):
         raise ValueError(
             f"the dates run along the header ({quote_names(dates, 2)}): transpose the table, so "

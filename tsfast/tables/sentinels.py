@@ -34,13 +34,13 @@ def mask_sentinels(
         codes = {*earlier.get(name, ()), *(_find_codes(column, series) if is_suspect else ())}
         if codes := {code for code in codes if (column == code).any()}:
             found[name] = tuple(sorted(codes))
-            if not reading.literal:
+            if not reading.format1:
                 column[np.isin(column, found[name])] = np.nan
     if not found:
         return
     listed = ",".join(f"{code:.10g}" for code in sorted(set().union(*found.values())))
     where = f"{listed} lies far outside the other values of {quote_names(list(found), 4)}"
-    if reading.literal:
+    if reading.format1:
         note(f"{where}, but this model took it for data: --missing={listed} masks it")
     else:
         reading.found["sentinels"] = found
@@ -73,7 +73,7 @@ def _find_codes(column: np.ndarray, series: np.ndarray) -> list[float]:
             return False
         if code < 0:
             return low >= 0 or low - code > high - low
-        # A peak in sales is no code, nor is one series' steady price.
+        # Neither a peak in sales nor one series' constant price is a sentinel.
         is_steady = not np.isin(series[column == code], series[column < code]).all()
         return len(rest) > 2 and code > max(high + 3 * (high - low), 2 * high) and not is_steady
 

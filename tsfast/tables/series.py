@@ -13,7 +13,7 @@ from .times.spacing import best_fit
 
 
 class MissingColumnError(ValueError):
-    pass
+    """A column that was asked for is not in the table."""
 
 
 class Groups(NamedTuple):
@@ -99,9 +99,8 @@ class TimeSeries:
             for name, index in zip(columns, indices, strict=True)
             if self.columns[index] in self.labels
         }
-        return replace(
-            self, values=self.values.take(indices, axis=1), columns=columns, labels=labels
-        )
+        values = self.values.take(indices, axis=1)
+        return replace(self, values=values, columns=columns, labels=labels)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame of the ids, the dates and the variables."""
@@ -158,14 +157,14 @@ def step_seconds(series: TimeSeries) -> float | None:
 
 
 def observed_ends(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The row after each series' last that holds a value; its first if none does."""
+    """For each series, the row after its last observed one, or its first row if it is empty."""
     ends = np.where(np.isnan(values).all(axis=1), 0, np.arange(1, len(values) + 1))
     if not ends.any():
         raise ValueError("the columns to forecast hold no value at all")
     return np.maximum(np.maximum.reduceat(ends, bounds[:-1]), bounds[:-1])
 
 
-def owners(bounds: np.ndarray) -> np.ndarray:
+def series_of_rows(bounds: np.ndarray) -> np.ndarray:
     """Each row's series."""
     return np.arange(len(bounds) - 1).repeat(np.diff(bounds))
 

@@ -6,7 +6,7 @@ import warnings
 
 from .options import Reading
 
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -43,7 +43,7 @@ def _decode(data: bytes, encoding: str | None, reading: Reading) -> str:
 
 
 def _unicode_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # Digits in UTF-16 have a zero in every other byte, which shows it even without a mark.
@@ -59,12 +59,8 @@ def _decode_code_page(data: bytes, reading: Reading) -> str:
     names = [name.casefold() for name in reading.wanted if not name.isascii()][:20]
     earlier = reading.earlier.get("encoding")
     first = None
-    for encoding in (
-        earlier or "ascii",
-        locale.getpreferredencoding(False),
-        *_CODE_PAGES,
-        "latin-1",
-    ):
+    local = locale.getpreferredencoding(False)
+    for encoding in (earlier or "ascii", local, *_CODE_PAGES, "latin-1"):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from .._files import FilePath, atomic_write
-from ..tables.options import LITERAL
+from ..tables.options import FORMAT1_READING
 
 # Format 2 adds how the table was read, each series' own scaling, and future and static inputs.
 FORMAT_VERSION = 2
@@ -28,9 +28,9 @@ def load_checkpoint(path: FilePath) -> dict[str, Any]:
     unreadable = f"{path} is damaged, or is not a checkpoint written by `tsfast train`"
     with open(path, "rb") as file:
         try:
-            _check_sums(zipfile.ZipFile(file))
+            _verify_checksums(zipfile.ZipFile(file))
             file.seek(0)
-            # Never mapped, whatever torch's settings say: the next epoch replaces the file.
+            # No mmap, whatever torch's settings say: the next epoch replaces the file.
             content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
         except Exception as error:  # a foreign file can fail in a dozen ways
             raise ValueError(unreadable) from error
@@ -43,7 +43,7 @@ def load_checkpoint(path: FilePath) -> dict[str, Any]:
         )
     if not content.keys() >= _CONTENT:
         raise ValueError(unreadable)
-    return {"reading": LITERAL} | content
+    return {"reading": FORMAT1_READING} | content
 
 
 def check_not_checkpoint(path: FilePath) -> None:
@@ -55,8 +55,8 @@ def check_not_checkpoint(path: FilePath) -> None:
             raise FileExistsError(f"writing {path} would destroy a checkpoint: choose another name")
 
 
-def _check_sums(archive: zipfile.ZipFile) -> None:
-    """torch.load does not look at them. After `set_crc32_options(False)` they are all alike."""
-    has_sums = len({record.CRC for record in archive.infolist() if record.file_size}) > 1
-    if has_sums and (damaged := archive.testzip()):
+def _verify_checksums(archive: zipfile.ZipFile) -> None:
+    """torch.load ignores the CRCs. A file saved under `set_crc32_options(False)` has all alike."""
+    has_checksums = len({record.CRC for record in archive.infolist() if record.file_size}) > 1
+    if has_checksums and (damaged := archive.testzip()):
         raise zipfile.BadZipFile(f"wrong checksum for {damaged}")

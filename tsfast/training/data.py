@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._extras import require
 from ..tables.notes import quote_names
-from ..tables.series import TimeSeries, owners, ranges
+from ..tables.series import TimeSeries, ranges, series_of_rows
 from .config import TrainConfig
 
 MAX_LABELS = 1000
@@ -35,24 +35,20 @@ class Scaler:
         return cls(mean if centre else np.zeros_like(mean), np.where(constant, 1.0, std))
 
     @classmethod
-    def fit_each(
-        cls, values: np.ndarray, bounds: np.ndarray, stops: np.ndarray, centre: bool
-    ) -> "Scaler":
+    def fit_each(cls, values: np.ndarray, bounds: np.ndarray, stops: np.ndarray) -> "Scaler":
         """Each series by its rows before `stops`. One that does not vary has a `std` of NaN."""
         rows = ranges(bounds[:-1], stops)
-        groups = require("pandas").DataFrame(values[rows]).groupby(owners(bounds)[rows])
-        mean, std = (
-            groups.mean().fillna(0) * centre,
-            groups.std(ddof=0).where(groups.min() < groups.max()),
-        )
+        groups = require("pandas").DataFrame(values[rows]).groupby(series_of_rows(bounds)[rows])
+        mean = groups.mean().fillna(0)
+        std = groups.std(ddof=0).where(groups.min() < groups.max())
         return cls(*(part.reindex(range(len(stops))).to_numpy() for part in (mean, std)))
 
     def scale(self, values: np.ndarray, device: torch.device) -> Tensor:
         with np.errstate(over="ignore"):
             return torch.from_numpy(((values - self.mean) / self.std).astype(np.float32)).to(device)
 
-    def of(self, series: Any) -> "Scaler":
-        """The rows of these series."""
+    def for_series(self, series: Any) -> "Scaler":
+        """The scaler of the series with these indices."""
         return self if self.mean.ndim == 1 else Scaler(self.mean[series], self.std[series])
 
 
@@ -66,7 +62,7 @@ class Data(NamedTuple):
     future: Tensor | None
     static: Tensor | None
 
-    def place(self, rows: np.ndarray) -> np.ndarray:
+    def padded_rows(self, rows: np.ndarray) -> np.ndarray:
         """Where one row of each series lies in the tensors."""
         return rows + self.pad * np.arange(1, len(rows) + 1)
 
@@ -78,7 +74,7 @@ class Inputs:
     Attributes:
         per_series: Each series is scaled by its own rows, so that new ones can be forecast too.
             The scalers' `std` then serves those that do not vary.
-        labels: The words of each input column that holds text. Each becomes a column of 0 and 1.
+        labels: The words of each input column that holds text. They are one-hot encoded.
     """
 
     columns: tuple[str, ...]
@@ -105,13 +101,11 @@ class Inputs:
         def fit(values: np.ndarray, centre: bool = True) -> Scaler:
             if series.groups is None:
                 return Scaler.fit(values[: stops[0]], centre)
-            spreads = np.ma.masked_invalid(
-                Scaler.fit_each(values, series.bounds, stops, centre).std
-            )
+            spreads = np.ma.masked_invalid(Scaler.fit_each(values, series.bounds, stops).std)
             return Scaler(np.zeros(values.shape[1]), np.ma.median(spreads, axis=0).filled(1.0))
 
         names = tuple(dict.fromkeys(config.future + config.static))
-        labels = series.select(names).labels or {} if names else {}
+        labels = (series.select(names).labels or {}) if names else {}
         for name, words in labels.items():
             if len(words) > MAX_LABELS:
                 raise ValueError(
@@ -141,21 +135,20 @@ class Inputs:
     def prepare(
         self, series: TimeSeries, stops: np.ndarray, lookback: int, device: torch.device
     ) -> Data:
-        """Where each series has its own scale, that is taken from its rows before `stops`."""
+        """Scales and pads a table. With `per_series`, the rows before `stops` set each scale."""
         pad = lookback if series.groups or self.per_series else 0
-        owner = owners(series.bounds)
+        row_series = series_of_rows(series.bounds)
 
         def scale(values: np.ndarray, scaler: Scaler, centre: bool) -> tuple[Scaler, Tensor]:
             if self.per_series:
-                own = Scaler.fit_each(values, series.bounds, stops, centre)
-                scaler = Scaler(
-                    np.nan_to_num(own.mean), np.where(np.isnan(own.std), scaler.std, own.std)
-                )
-            scaled = scaler.of(owner).scale(values, device)
+                own = Scaler.fit_each(values, series.bounds, stops)
+                mean = np.nan_to_num(own.mean) if centre else np.zeros_like(own.mean)
+                scaler = Scaler(mean, np.where(np.isnan(own.std), scaler.std, own.std))
+            scaled = scaler.for_series(row_series).scale(values, device)
             if not pad:
                 return scaler, scaled
             padded = scaled.new_full((len(values) + pad * len(stops), values.shape[1]), torch.nan)
-            padded[torch.from_numpy(np.arange(len(values)) + pad * (owner + 1))] = scaled
+            padded[torch.from_numpy(np.arange(len(values)) + pad * (row_series + 1))] = scaled
             return scaler, padded
 
         variables = series.select(self.columns)
@@ -170,7 +163,7 @@ class Inputs:
 
     def _future(self, series: TimeSeries) -> np.ndarray:
         chosen = series.select(self.future)
-        return self._expand(chosen, chosen.values)
+        return self._one_hot(chosen, chosen.values)
 
     def _static(self, series: TimeSeries) -> np.ndarray:
         chosen, starts = series.select(self.static), series.bounds[:-1]
@@ -186,9 +179,10 @@ class Inputs:
                 f"column {self.static[column]!r} changes within {where}, so it is not --static: "
                 "correct it, or name it with --future"
             )
-        return self._expand(chosen, low)
+        return self._one_hot(chosen, low)
 
-    def _expand(self, chosen: TimeSeries, values: np.ndarray) -> np.ndarray:
+    def _one_hot(self, chosen: TimeSeries, values: np.ndarray) -> np.ndarray:
+        """Encodes the columns that held text in training, and passes the others through."""
         parts = []
         for name, column in zip(chosen.columns, values.T, strict=True):
             words = (chosen.labels or {}).get(name)
@@ -209,7 +203,7 @@ class Inputs:
         return np.concatenate(parts, axis=1, dtype=np.float64)
 
     def to_plain(self) -> dict[str, Any]:
-        """For a checkpoint, which holds the columns and their scaler apart."""
+        """Built-in types for a checkpoint, which stores the columns and their scaler itself."""
         plain = asdict(self)
         del plain["columns"], plain["scaler"]
         for name in ("future_scaler", "static_scaler"):

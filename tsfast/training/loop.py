@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
 
 from .._extras import require
@@ -19,8 +20,8 @@ from .ranks import Ranks, seed_from
 from .windows import Windows
 
 _HALF_DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
-# The future inputs' few weights start at 0 and must reach about 1, even in a short table's steps.
-_FUTURE_RATE = 10
+# The future inputs' weights start at 0 and must reach about 1, even in a short table's few steps.
+_EXOG_LR_FACTOR = 10
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,10 @@ class Loop:
         self.network, self.config, self.ranks = network, config, ranks
         self.training, self.validation = training, validation
         self.objective = Objective(network, config, training, estimator)
-        self.parallel = DistributedDataParallel(network) if ranks.size > 1 else None
+        self.ddp = DistributedDataParallel(network) if ranks.world_size > 1 else None
         groups: dict[int, list[Tensor]] = {}
         for name, parameter in network.named_parameters():
-            groups.setdefault(_FUTURE_RATE if ".exog_head." in name else 1, []).append(parameter)
+            groups.setdefault(_EXOG_LR_FACTOR if ".exog_head." in name else 1, []).append(parameter)
         self.optimizer = torch.optim.AdamW(
             [{"params": parameters, "rate": rate} for rate, parameters in groups.items()],
             config.lr,
@@ -63,9 +64,7 @@ class Loop:
             weight_decay=config.weight_decay,
             fused=ranks.device.type in ("cpu", "cuda"),
         )
-        self.loss_scale = torch.amp.GradScaler(
-            ranks.device.type, enabled=config.precision == "fp16"
-        )
+        self.grad_scaler = GradScaler(ranks.device.type, enabled=config.precision == "fp16")
         self.history: list[Epoch] = []
         self.best_weights: dict[str, Tensor] = {}
 
@@ -84,14 +83,14 @@ class Loop:
         steps: Any = self.begin_epoch(number)
         if progress:
             steps = require("tqdm").tqdm(steps, f"epoch {number}", leave=False, disable=None)
-        # A small tensor kept from each step would pin the heap between the steps' large ones.
+        # Allocated once: a small tensor kept from each step would fragment the heap.
         totals = torch.empty(len(steps), 3, device=self.ranks.device)
         for index, indices in enumerate(steps):
             totals[index] = self.step(indices)
         loss_sum, kept, valid = totals.cpu().double().sum(0)
         if self.objective.selective is not None:
             self.objective.selective.end_epoch()
-        self.ranks.share_buffers(self.network)
+        self.ranks.broadcast_buffers(self.network)
         train_loss, validation_loss = float(loss_sum / kept.clamp(min=1)), self.validate()
         if not math.isfinite(train_loss + validation_loss):
             raise ValueError(
@@ -120,40 +119,40 @@ class Loop:
     def step(self, indices: Tensor) -> Tensor:
         """Gives the step's summed loss and its kept and observed counts, over all ranks.
 
-        The gradient is that of the mean over all that the step keeps. As that count is known only
-        at the end, each batch is weighted against the most it could be, then all are corrected.
+        The gradient is that of the mean over all the targets that the step keeps. Their count is
+        known only at the end, so each batch divides by `max_kept` and the gradients are rescaled.
         """
-        most = len(indices) * self.training.targets_per_window
+        max_kept = len(indices) * self.training.targets_per_window
         batches = indices.split(self.config.batch_size)
         totals = torch.zeros(3, device=self.ranks.device)
         for batch in batches:
             is_last = batch is batches[-1]
-            with self.parallel.no_sync() if self.parallel and not is_last else nullcontext():
+            with self.ddp.no_sync() if self.ddp and not is_last else nullcontext():
                 loss, kept, valid = self._forward(batch)
-                self.loss_scale.scale(loss * (kept / most)).backward()
+                self.grad_scaler.scale(loss * (kept / max_kept)).backward()
             totals += torch.stack((loss.detach() * kept, kept, valid))
-        totals = self.ranks.sum(totals)
+        totals = self.ranks.all_reduce(totals)
         # DistributedDataParallel has divided by the number of ranks.
-        correction = self.ranks.size * most / totals[1].clamp(min=1)
+        correction = self.ranks.world_size * max_kept / totals[1].clamp(min=1)
         for parameter in self.network.parameters():
             if parameter.grad is not None:
                 parameter.grad.mul_(correction)
         if self.config.clip_norm:
-            self.loss_scale.unscale_(self.optimizer)
+            self.grad_scaler.unscale_(self.optimizer)
             nn.utils.clip_grad_norm_(self.network.parameters(), self.config.clip_norm)
-        self.loss_scale.step(self.optimizer)
-        self.loss_scale.update()
+        self.grad_scaler.step(self.optimizer)
+        self.grad_scaler.update()
         self.optimizer.zero_grad()
         return totals
 
     def _forward(self, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        mine = self.ranks.share(indices)
-        batch = self.training.batch(mine if len(mine) else indices[:1])
-        if not len(mine):  # An idle rank still takes part in the all-reduce, with no weight.
+        shard = self.ranks.shard(indices)
+        batch = self.training.batch(shard if len(shard) else indices[:1])
+        if not len(shard):  # An idle rank still takes part in the all-reduce, with no weight.
             batch = batch._replace(y_mask=torch.zeros_like(batch.y, dtype=torch.bool))
         half = _HALF_DTYPES.get(self.config.precision)
         with torch.autocast(self.ranks.device.type, half) if half else nullcontext():
-            output = (self.parallel or self.network)(batch.x, batch.x_mask, batch.side)
+            output = (self.ddp or self.network)(batch.x, batch.x_mask, batch.covariates)
         return *self.objective(output.float(), batch), count_valid(batch.y, batch.y_mask)
 
     def validate(self) -> float:
@@ -161,16 +160,16 @@ class Loop:
         size = self.config.batch_size
         for output, batch in predictions(self.network, self.validation, size, self.ranks):
             count = count_valid(batch.y, batch.y_mask)
-            loss = self.objective.plain(output, batch.y, batch.y_mask)
+            loss = self.objective.base_loss(output, batch.y, batch.y_mask)
             totals += torch.stack((loss * count, count)).cpu()
-        loss_sum, count = self.ranks.sum(totals)
+        loss_sum, count = self.ranks.all_reduce(totals)
         return float(loss_sum / count)
 
     def _stateful(self) -> dict[str, Any]:
         parts = {
             "weights": self.network.model,
             "optimizer": self.optimizer,
-            "loss_scale": self.loss_scale,
+            "loss_scale": self.grad_scaler,
             "selective": self.objective.selective,
             "estimator": self.objective.estimator,
         }

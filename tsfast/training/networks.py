@@ -37,7 +37,8 @@ def model_arguments(
         if key not in arguments:
             raise ValueError(f"{key!r} cannot be set on {name}: choose from {', '.join(arguments)}")
         kind = type(arguments[key])
-        if kind in (bool, int, float) and type(value) not in {kind, int if kind is float else kind}:
+        accepted = (int, float) if kind is float else (kind,)
+        if kind in (bool, int, float) and type(value) not in accepted:
             raise ValueError(f"{name}'s {key} must be of type {kind.__name__}, got {value!r}")
     arguments |= implied | dict(given)
     if "target" in parameters:
@@ -71,12 +72,12 @@ class Network(nn.Module):
             raise ValueError(f"add 0.5, the point forecast, to the quantiles {self.quantiles}")
 
     def forward(
-        self, x: Tensor, mask: Tensor | None, side: Mapping[str, Tensor] | None = None
+        self, x: Tensor, mask: Tensor | None, covariates: Mapping[str, Tensor] | None = None
     ) -> Tensor:
-        """`side` has the future and static inputs, which only the models with a target take."""
+        """`covariates` are the future and static inputs, which only models with a target take."""
         if "target" not in self.arguments:
             return self.model(x, mask)
-        return self.model(x, mask, **(side or {})).unsqueeze(-1)
+        return self.model(x, mask, **(covariates or {})).unsqueeze(-1)
 
     def point(self, output: Tensor) -> Tensor:
         return output[:, self.quantiles.index(0.5)] if self.quantiles else output

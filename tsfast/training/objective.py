@@ -1,4 +1,4 @@
-"""What training minimises: a plain loss, over the elements that selective learning keeps."""
+"""What training minimises: a base loss, over the elements that selective learning keeps."""
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ class Objective:
                 config.residual,
             ).to(windows.data.values.device)
 
-    def plain(self, output: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+    def base_loss(self, output: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         if self.name == "pinball":
             return losses.pinball(output, target, self.network.quantiles, mask)
         return _POINT_LOSSES[self.name](output, target, mask)
@@ -40,7 +40,7 @@ class Objective:
     def __call__(self, output: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         """The training loss, and the number of elements that it is the mean of."""
         if self.selective is None:
-            return self.plain(output, batch.y, batch.y_mask), count_valid(batch.y, batch.y_mask)
+            return self.base_loss(output, batch.y, batch.y_mask), count_valid(batch.y, batch.y_mask)
         estimate = None
         if self.estimator is not None:
             with torch.no_grad():
@@ -48,6 +48,6 @@ class Objective:
         point = self.network.point(output)
         loss = self.selective(point, batch.y, batch.start, estimate, batch.y_mask)
         if self.name != "mse":
-            loss = self.plain(output, batch.y, self.selective.keep)
+            loss = self.base_loss(output, batch.y, self.selective.keep)
         assert self.selective.kept is not None
         return loss, self.selective.kept

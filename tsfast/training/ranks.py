@@ -25,9 +25,11 @@ def seed_from(*numbers: int) -> int:
 
 @dataclass(frozen=True)
 class Ranks:
+    """This process's place in its group, and collectives that do nothing without a group."""
+
     device: torch.device
     rank: int = 0
-    size: int = 1
+    world_size: int = 1
 
     def seed(self, *numbers: int) -> None:
         """Seeds the CPU and the current device, where `torch.manual_seed` would seed every GPU."""
@@ -35,28 +37,28 @@ class Ranks:
         if self.device.type != "cpu":
             torch.get_device_module(self.device).manual_seed(seed_from(*numbers))
 
-    def share(self, indices: Tensor) -> Tensor:
+    def shard(self, indices: Tensor) -> Tensor:
         """This rank's part of a batch. It may be empty, but never on rank 0."""
-        return indices.tensor_split(self.size)[self.rank]
+        return indices.tensor_split(self.world_size)[self.rank]
 
-    def sum(self, tensor: Tensor) -> Tensor:
-        if self.size == 1:
+    def all_reduce(self, tensor: Tensor) -> Tensor:
+        if self.world_size == 1:
             return tensor
         total = tensor.to(self.device, copy=True)
         dist.all_reduce(total)
         return total.to(tensor.device)
 
-    def share_buffers(self, module: nn.Module) -> None:
+    def broadcast_buffers(self, module: nn.Module) -> None:
         """Gives every rank the running statistics of rank 0, which are the ones saved."""
-        if self.size > 1:
+        if self.world_size > 1:
             for buffer in module.buffers():
                 shared = buffer.contiguous()
                 dist.broadcast(shared, 0)
                 buffer.copy_(shared)
 
-    def on_first(self, action: Callable[[], Result]) -> Result:
+    def on_rank_zero(self, action: Callable[[], Result]) -> Result:
         """Runs `action` on rank 0 alone; every rank gets its result, or its error."""
-        if self.size == 1:
+        if self.world_size == 1:
             return action()
         outcome: list[Any] = [None, None]
         if self.rank == 0:
@@ -85,7 +87,7 @@ def choose_device(name: str | torch.device | None) -> torch.device:
 
 
 @contextmanager
-def join(device: torch.device) -> Iterator[Ranks]:
+def join_group(device: torch.device) -> Iterator[Ranks]:
     """Uses the caller's process group, or for a while the one that torchrun describes.
 
     The caller's current device and random generators are left as they were.
@@ -98,9 +100,8 @@ def join(device: torch.device) -> Iterator[Ranks]:
             stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
         if not _in_group() and int(os.environ.get("WORLD_SIZE", 1)) > 1:
             stack.enter_context(_own_group("nccl" if device.type == "cuda" else "gloo"))
-        yield (
-            Ranks(device, dist.get_rank(), dist.get_world_size()) if _in_group() else Ranks(device)
-        )
+        rank, world_size = (dist.get_rank(), dist.get_world_size()) if _in_group() else (0, 1)
+        yield Ranks(device, rank, world_size)
 
 
 def _in_group() -> bool:
@@ -109,14 +110,14 @@ def _in_group() -> bool:
 
 @cache
 def _rendezvous(address: str | None, port: str | None) -> tuple[Any, int, int]:
-    """Kept, because rank 0 may host the store, and must not close it under a slower rank."""
+    """Cached, because rank 0 may host the store, and must not close it under a slower rank."""
     return next(dist.rendezvous("env://"))
 
 
 @contextmanager
 def _own_group(backend: str) -> Iterator[None]:
     store, rank, size = _rendezvous(os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT"))
-    # Under an earlier group's keys, a rank would find addresses that nobody listens on any more.
+    # Each group has its own key prefix: an earlier group's keys hold addresses that are closed.
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     store = dist.PrefixStore(f"tsfast/{attempt}/{next(_group_numbers)}", store)
     dist.init_process_group(backend, store=store, rank=rank, world_size=size)
@@ -126,7 +127,7 @@ def _own_group(backend: str) -> Iterator[None]:
         traceback.clear_frames(error.__traceback__)
         raise
     finally:
-        # DistributedDataParallel must go first. As the group's last owner, it would hold the GIL
+        # Free DistributedDataParallel first. As the group's last owner, it would hold the GIL
         # while it waits for gloo's threads, which need the GIL to free their tensors.
         gc.collect()
         dist.destroy_process_group()

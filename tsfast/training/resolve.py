@@ -22,7 +22,7 @@ class ResolvedRun(NamedTuple):
     series: TimeSeries  # without the rows that are still to be forecast
     config: TrainConfig
     columns: tuple[str, ...]  # the model's variables
-    edges: np.ndarray  # as `split_series` gives
+    edges: np.ndarray  # [4, series]: the first training, validation and test rows, and the end
     season: int
 
 
@@ -41,12 +41,8 @@ def resolve_run(series: TimeSeries, config: TrainConfig) -> ResolvedRun:
         ends = observed_ends(targets.values, series.bounds)
         ahead = int(np.quantile(series.bounds[1:] - ends, 0.5, method="higher"))
         series = take_rows(series, series.bounds[:-1], ends)
-        if (
-            config.future
-            and ahead
-            and config._is_unset("horizon")
-            and 4 * ahead < np.diff(series.bounds).max()
-        ):
+        can_be_horizon = 0 < 4 * ahead < np.diff(series.bounds).max()
+        if config.future and config._is_unset("horizon") and can_be_horizon:
             config = replace(config, horizon=ahead)
             note(f"the horizon is {ahead}, the rows at the end with no target; --horizon sets it")
     season = config.season or season_of(series)
@@ -55,7 +51,8 @@ def resolve_run(series: TimeSeries, config: TrainConfig) -> ResolvedRun:
     if not config.season and np.median(edges[1] - edges[0]) < 1.5 * season:
         season = 1
     columns = _usable_columns(series, columns, config, edges)
-    return ResolvedRun(series, TrainConfig(**asdict(config)), tuple(columns), edges, season)
+    config = TrainConfig(**asdict(config))  # Nothing is left unset.
+    return ResolvedRun(series, config, tuple(columns), edges, season)
 
 
 def _choose_model(config: TrainConfig) -> TrainConfig:
@@ -74,17 +71,18 @@ def _fit_defaults(series: TimeSeries, config: TrainConfig, season: int) -> Train
     """Changes nothing for a table that the defaults suit, and never what the user gave."""
     rows = int(np.median(np.diff(series.bounds)))
 
-    def suits(config: TrainConfig) -> bool:
+    def is_long_enough(config: TrainConfig) -> bool:
         try:
             return bool(split_rows(rows, config.split, config.lookback, config.horizon))
         except TooShortError:
             return False
 
-    def whole_seasons(count: int, most: int) -> int:
+    def whole_seasons(count: int, limit: int) -> int:
+        """`count` up to `limit`. Below it, rounded down to whole seasons if it holds one."""
         count = max(int(count), 1)
-        return most if count >= most else count // season * season or count
+        return limit if count >= limit else (count // season * season or count)
 
-    if suits(config):
+    if is_long_enough(config):
         return config
     fitted = config
     train, validation, test = part_sizes(rows, config.split)
@@ -99,11 +97,13 @@ def _fit_defaults(series: TimeSeries, config: TrainConfig, season: int) -> Train
         fitted = replace(fitted, horizon=whole_seasons(min(limits), config.horizon))
     horizon = fitted.horizon
     if config._is_unset("split"):
-        least = horizon + (4 if config._is_unset("lookback") or series.groups else config.lookback)
+        min_lookback = 4 if config._is_unset("lookback") or series.groups else config.lookback
+        min_train = min_lookback + horizon
+        # Validation and test rows, from the most to the fewest.
         held_out = (max(validation, horizon), max(test, horizon)), (horizon, horizon), (horizon, 0)
-        sizes = next((sizes for sizes in held_out if rows - sum(sizes) >= least), held_out[-1])
+        sizes = next((pair for pair in held_out if rows - sum(pair) >= min_train), held_out[-1])
         train = rows - sum(sizes)
-        if series.groups and np.diff(series.bounds).max() < least + 2 * horizon:
+        if series.groups and np.diff(series.bounds).max() < min_train + 2 * horizon:
             fitted = replace(fitted, split=(0.9, 0.1, 0))
         elif not series.groups and sizes != (validation, test) and train > 0:
             fitted = replace(fitted, split=(train, *sizes))
@@ -112,12 +112,9 @@ def _fit_defaults(series: TimeSeries, config: TrainConfig, season: int) -> Train
         room = max(train - horizon, 2 * horizon) if series.groups else (train - horizon) // 2
         fitted = replace(fitted, lookback=max(whole_seasons(room, config.lookback), 2))
         fitted = replace(fitted, model_args=_smaller_patches(fitted) | config.model_args)
-    names = [
-        name
-        for name in ("lookback", "horizon", "split")
-        if getattr(fitted, name) != getattr(config, name)
-    ]
-    if not names or not (series.groups or suits(fitted)):
+    names = ["lookback", "horizon", "split"]
+    names = [name for name in names if getattr(fitted, name) != getattr(config, name)]
+    if not names or not (series.groups or is_long_enough(fitted)):
         return fitted
     if config._is_unset("batch_size") and len(series) < 1000:  # or an epoch is a single step
         fitted, names = replace(fitted, batch_size=_SMALL_BATCH), [*names, "batch_size"]
@@ -156,7 +153,7 @@ def _usable_columns(
             f"no value in the training rows of {quote_names(empty)}: left out", stacklevel=4
         )
     stops = series.bounds[1:]
-    # Long enough to leave a column without a forecast, or without a score.
+    # A column that is empty in this many last rows gets no forecast, or no score.
     span = min(config.lookback, max(int((stops - edges[2]).max()), config.horizon))
     ended = missing[ranges(np.maximum(stops - span, series.bounds[:-1]), stops)].all(axis=0)
     if dead := names[ended & ~unseen].tolist():

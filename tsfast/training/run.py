@@ -21,7 +21,7 @@ from .forecasting.forecaster import Forecaster
 from .forecasting.scores import Scores
 from .loop import Epoch, Loop
 from .networks import Network, model_arguments
-from .ranks import Ranks, choose_device, join
+from .ranks import Ranks, choose_device, join_group
 from .resolve import ResolvedRun, resolve_run
 from .splits import PARTS
 from .windows import Windows, cut_windows
@@ -68,14 +68,14 @@ def train(
         series = read_table(series, inputs=config.future + config.static)
     resolved = resolve_run(series, config)
     identity = {"config": asdict(resolved.config), "data": _fingerprint(series)}
-    with join(device) as ranks:
-        saved = ranks.on_first(lambda: _find_saved(checkpoint, resume, overwrite, identity))
+    with join_group(device) as ranks:
+        saved = ranks.on_rank_zero(lambda: _find_saved(checkpoint, resume, overwrite, identity))
 
         def save(content: dict[str, Any]) -> None:
             if checkpoint is not None:
                 save_checkpoint(checkpoint, content | {"training": identity | content["training"]})
 
-        # In a function of its own, so that the loop is gone before its process group is.
+        # A function of its own, so that the loop is freed before its process group is destroyed.
         return _run(resolved, ranks, saved, save, verbose and ranks.rank == 0)
 
 
@@ -86,22 +86,22 @@ def _run(
     save: Callable[[dict[str, Any]], None],
     verbose: bool,
 ) -> TrainResult:
-    say = _print_now if verbose else lambda text: None
-    forecaster, loop, test_windows = prepare(resolved, ranks, saved, say)
+    log = partial(print, flush=True) if verbose else lambda text: None
+    forecaster, loop, test_windows = prepare(resolved, ranks, saved, log)
     if saved:
-        say(f"resuming after epoch {len(loop.history)}")
+        log(f"resuming after epoch {len(loop.history)}")
     while not loop.finished:
         epoch = loop.run_epoch(progress=verbose)
         state = {"weights": loop.best_weights, "training": loop.state_dict()}
-        ranks.on_first(partial(save, forecaster._description() | state))
-        say(_describe(epoch, loop))
+        ranks.on_rank_zero(partial(save, forecaster._checkpoint_content() | state))
+        log(_describe(epoch, loop))
     forecaster.model.load_state_dict(loop.best_weights)
     loop.network.eval()
-    say(f"best epoch: {loop.best.number}")
+    log(f"best epoch: {loop.best.number}")
     test = None
     if len(test_windows):
         test = forecaster._score(test_windows, resolved.edges[2], resolved.config.batch_size, ranks)
-        say(f"\ntest rows\n{test}")
+        log(f"\ntest rows\n{test}")
         _warn_if_worse(test)
     return TrainResult(forecaster, loop.history, loop.best, test)
 
@@ -116,60 +116,56 @@ def prepare(
     resolved: ResolvedRun,
     ranks: Ranks,
     saved: dict[str, Any] | None = None,
-    say: Callable[[str], None] = lambda text: None,
+    log: Callable[[str], None] = lambda text: None,
 ) -> Prepared:
-    series, config, edges = resolved.series, resolved.config, resolved.edges
-    arguments = model_arguments(config.model, config.model_args, resolved.columns, config.target)
+    """Scales the data and builds the model and its loop, from the checkpoint `saved` if any."""
+    series, config, columns, edges, season = resolved
+    arguments = model_arguments(config.model, config.model_args, columns, config.target)
     # A model's own clamp at zero works only if scaling leaves zero where it is.
-    inputs = Inputs.fit(
-        series, resolved.columns, config, edges[1], not arguments.get("non_negative")
-    )
+    inputs = Inputs.fit(series, columns, config, edges[1], not arguments.get("non_negative"))
     data = inputs.prepare(series, edges[1], config.lookback, ranks.device)
-    network = _build(resolved.columns, config, arguments | inputs.model_arguments, ranks)
 
-    def parts(network: Network) -> list[Windows]:
+    def build(config: TrainConfig, arguments: dict[str, Any]) -> Network:
+        ranks.seed(config.seed)
+        network = Network(config.model, len(columns), config.lookback, config.horizon, arguments)
+        return network.to(ranks.device)
+
+    def split_windows(network: Network) -> list[Windows]:
         return [cut_windows(data, edges[i], edges[i + 1], network) for i in range(len(PARTS))]
 
-    training, validation, test = parts(network)
+    network = build(config, arguments | inputs.model_arguments)
+    training, validation, test = split_windows(network)
     _check_targets(series, edges, (training, validation, test))
     estimator = None
     if config.anomaly_ratio:
         settings = _estimator_config(config)
-        arguments = model_arguments(settings.model, {}, resolved.columns, None)
-        estimator = _build(resolved.columns, settings, arguments, ranks)
+        estimator = build(settings, model_arguments(settings.model, {}, columns, None))
         if not saved:
-            say("fitting the DLinear estimator")
-            own_training, own_validation, _ = parts(estimator)
+            log("fitting the DLinear estimator")
+            own_training, own_validation, _ = split_windows(estimator)
             _fit(Loop(estimator, settings, own_training, own_validation, ranks))
         estimator.eval()
     loop = Loop(network, config, training, validation, ranks, estimator)
     if saved:
         loop.load_state_dict(saved["training"], saved["weights"])
-    count = f"{len(series.bounds) - 1:,} series, " * (series.groups is not None)
-    say(
+    count = f"{len(series.bounds) - 1:,} series, " if series.groups else ""
+    processes = f" x {ranks.world_size}" if ranks.world_size > 1 else ""
+    log(
         f"{config.model}: {sum(p.numel() for p in network.parameters()):,} parameters, {count}"
-        f"{len(resolved.columns)} columns, {len(training):,} training windows, "
-        f"{loop.objective.name} loss, on {ranks.device}" + f" x {ranks.size}" * (ranks.size > 1)
+        f"{len(columns)} columns, {len(training):,} training windows, "
+        f"{loop.objective.name} loss, on {ranks.device}{processes}"
     )
     forecaster = Forecaster(
         network,
-        resolved.columns,
+        columns,
         inputs.scaler,
         step_seconds(series),
         inputs=inputs,
         reading=series.reading,
-        season=resolved.season,
+        season=season,
         non_negative=config.non_negative,
     )
     return Prepared(forecaster, loop, test)
-
-
-def _build(
-    columns: Sequence[str], config: TrainConfig, arguments: dict[str, Any], ranks: Ranks
-) -> Network:
-    ranks.seed(config.seed)
-    network = Network(config.model, len(columns), config.lookback, config.horizon, arguments)
-    return network.to(ranks.device)
 
 
 def _warn_if_worse(test: Scores) -> None:
@@ -184,7 +180,7 @@ def _warn_if_worse(test: Scores) -> None:
 
 
 def _estimator_config(config: TrainConfig) -> TrainConfig:
-    """The main model's rate and batch size need not suit DLinear, so it has its own."""
+    """The main model's learning rate and batch size need not suit DLinear, so it has its own."""
     base = TrainConfig(model="dlinear", epochs=10, patience=2, batch_size=128)
     return replace(base, lookback=config.lookback, horizon=config.horizon, seed=config.seed)
 
@@ -198,9 +194,8 @@ def _fit(loop: Loop) -> None:
 def _check_targets(series: TimeSeries, edges: np.ndarray, parts: Sequence[Windows]) -> None:
     for name, windows, first, stop in zip(PARTS, parts, edges[:-1], edges[1:], strict=True):
         if (stop > first).any() and not windows.has_targets:
-            rows = f"rows {max(first[0], windows.lookback) + 1} to {stop[0]}, " * (
-                not series.groups
-            )
+            first_target = max(first[0], windows.lookback) + 1
+            rows = "" if series.groups else f"rows {first_target} to {stop[0]}, "
             raise ValueError(
                 f"{rows}the {name} targets, are all empty: delete them or change --split"
             )
@@ -252,7 +247,3 @@ def _describe(epoch: Epoch, loop: Loop) -> str:
         f"epoch {epoch.number:3}  train {epoch.train_loss:.4f}  "
         f"validation {epoch.validation_loss:.4f}{dropped}  {epoch.seconds:.1f} s"
     )
-
-
-def _print_now(text: str) -> None:
-    print(text, flush=True)

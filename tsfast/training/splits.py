@@ -10,7 +10,7 @@ from ..tables.series import TimeSeries
 from .config import TrainConfig
 
 PARTS = ("training", "validation", "test")
-_CURE = "Add rows, or leave out --lookback, --horizon and --split to have them fitted"
+_ADVICE = "Add rows, or leave out --lookback, --horizon and --split to have them fitted"
 # 12, 4 and 4 months of 30 days, by the hour and by the quarter of an hour.
 NAMED_SPLITS = {"etth": (8640, 2880, 2880), "ettm": (34560, 11520, 11520)}
 
@@ -24,7 +24,7 @@ class Split(NamedTuple):
 
 
 class TooShortError(ValueError):
-    pass
+    """A part of the split cannot hold one window."""
 
 
 def part_sizes(rows: Any, split: str | Sequence[float]) -> tuple[Any, Any, Any]:
@@ -51,19 +51,19 @@ def split_rows(rows: int, split: str | Sequence[float], lookback: int, horizon: 
     counts = part_sizes(rows, split)
     if sum(counts) > rows:
         raise TooShortError(f"split {split!r} needs {sum(counts)} rows, but the data has {rows}")
-    needs = (lookback + horizon, horizon, horizon * has_test(split))
+    needs = (lookback + horizon, horizon, horizon if has_test(split) else 0)
     for name, count, need in zip(PARTS, counts, needs, strict=True):
         if count < need:
             raise TooShortError(
                 f"too few rows: the {name} part gets {count} of the {rows}, but needs {need} for "
-                f"a lookback of {lookback} and a horizon of {horizon}. {_CURE}"
+                f"a lookback of {lookback} and a horizon of {horizon}. {_ADVICE}"
             )
     first, second = counts[0], counts[0] + counts[1]
     return Split(range(first), range(first, second), range(second, second + counts[2]))
 
 
-def least_history(series: TimeSeries, lookback: int) -> int:
-    """The rows before a window's first target. In a long table, the rest may be masked."""
+def min_history(series: TimeSeries, lookback: int) -> int:
+    """The rows that a window needs before its targets. A long table masks what a lookback lacks."""
     return lookback if series.groups is None else max(lookback // 4, 1)
 
 
@@ -78,16 +78,14 @@ def split_series(series: TimeSeries, config: TrainConfig) -> np.ndarray:
         return np.array([0, *(part.stop for part in parts)])[:, None]
     starts, stops = series.bounds[:-1], series.bounds[1:]
     train, validation, test = part_sizes(stops - starts, config.split)
-    tested = stops - np.maximum(test, horizon) * has_test(config.split)
-    validated = tested - np.maximum(validation, horizon)
-    need = least_history(series, config.lookback) + horizon
-    is_split = validated - starts >= need
+    test_starts = stops - np.maximum(test, horizon) if has_test(config.split) else stops
+    validation_starts = test_starts - np.maximum(validation, horizon)
+    need = min_history(series, config.lookback) + horizon
+    is_split = validation_starts - starts >= need
     if not is_split.any():
         raise TooShortError(
             f"too few rows: the longest series has {(stops - starts).max()}, and needs {need} "
-            f"before those for validation and tests, for a horizon of {horizon}. {_CURE}"
+            f"before those for validation and tests, for a horizon of {horizon}. {_ADVICE}"
         )
-    first = np.where(is_split, np.maximum(starts, validated - train), starts)
-    return np.stack(
-        (first, *(np.where(is_split, edge, stops) for edge in (validated, tested)), stops)
-    )
+    edges = np.maximum(starts, validation_starts - train), validation_starts, test_starts, stops
+    return np.where(is_split, edges, (starts, stops, stops, stops))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..tables.series import ranges
 from .data import Data
 from .networks import Network
-from .splits import least_history
+from .splits import min_history
 
 
 class Batch(NamedTuple):
@@ -19,7 +19,7 @@ class Batch(NamedTuple):
     y_mask: Tensor | None
     start: Tensor  # the row of each window's first target, on the CPU
     series: Tensor  # each window's series, on the CPU
-    side: dict[str, Tensor]  # the future and static inputs
+    covariates: dict[str, Tensor]  # the future and static inputs
 
 
 class Windows:
@@ -38,11 +38,10 @@ class Windows:
     ) -> None:
         self.data, self.lookback, self.horizon, self.targets = data, lookback, horizon, targets
         self.starts = torch.from_numpy(starts)
-        self.first_rows = torch.from_numpy(data.place(data.series.bounds[:-1]))
-        first, self.stop = (
-            (int(starts[0]), int(starts[-1]) + horizon) if len(starts) else (lookback, 0)
-        )
-        self._has_holes = bool(data.values[first - lookback : self.stop].isnan().any())
+        self.first_rows = torch.from_numpy(data.padded_rows(data.series.bounds[:-1]))
+        first = int(starts[0]) if len(starts) else lookback
+        self.stop = int(starts[-1]) + horizon if len(starts) else 0
+        self._has_missing = bool(data.values[first - lookback : self.stop].isnan().any())
         self.has_targets = not data.values[first : self.stop, targets].isnan().all()
 
     def __len__(self) -> int:
@@ -58,16 +57,16 @@ class Windows:
         rows = start.to(values.device, non_blocking=True)
         x = _rows_from(values, rows - self.lookback, self.lookback)
         y = _rows_from(values[:, self.targets], rows, self.horizon)
-        side = {}
+        covariates = {}
         if self.data.future is not None:
-            side["future_exog"] = _rows_from(self.data.future, rows, self.horizon)
+            covariates["future_exog"] = _rows_from(self.data.future, rows, self.horizon)
         if self.data.static is not None:
-            side["static"] = self.data.static[series]
-        if not self._has_holes:
-            return Batch(x, y, None, None, start, series, side)
-        x_holes, y_holes = x.isnan(), y.isnan()
-        x, y = x.masked_fill_(x_holes, 0), y.masked_fill_(y_holes, 0)
-        return Batch(x, y, ~x_holes, ~y_holes, start, series, side)
+            covariates["static"] = self.data.static[series]
+        if not self._has_missing:
+            return Batch(x, y, None, None, start, series, covariates)
+        x_missing, y_missing = x.isnan(), y.isnan()
+        x, y = x.masked_fill_(x_missing, 0), y.masked_fill_(y_missing, 0)
+        return Batch(x, y, ~x_missing, ~y_missing, start, series, covariates)
 
 
 def _rows_from(table: Tensor, starts: Tensor, count: int) -> Tensor:
@@ -77,11 +76,11 @@ def _rows_from(table: Tensor, starts: Tensor, count: int) -> Tensor:
 def cut_windows(data: Data, firsts: np.ndarray, stops: np.ndarray, network: Network) -> Windows:
     """Every window whose targets lie in these rows of each series. Its lookback may be earlier."""
     lookback, horizon = network.lookback, network.horizon
-    firsts = np.maximum(firsts, data.series.bounds[:-1] + least_history(data.series, lookback))
-    starts = ranges(data.place(firsts), data.place(stops) - horizon + 1)
-    if data.series.groups:  # many series begin with, or hold, long stretches of nothing
+    firsts = np.maximum(firsts, data.series.bounds[:-1] + min_history(data.series, lookback))
+    starts = ranges(data.padded_rows(firsts), data.padded_rows(stops) - horizon + 1)
+    if data.series.groups:  # Long gaps are common here: skip windows with an empty past or future.
         seen = np.r_[0, (~data.values[:, network.targets].isnan()).any(1).cpu().numpy().cumsum()]
-        starts = starts[
-            (seen[starts] > seen[starts - lookback]) & (seen[starts + horizon] > seen[starts])
-        ]
+        has_history = seen[starts] > seen[starts - lookback]
+        has_targets = seen[starts + horizon] > seen[starts]
+        starts = starts[has_history & has_targets]
     return Windows(data, starts, lookback, horizon, network.targets)

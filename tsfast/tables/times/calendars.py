@@ -124,9 +124,9 @@ class Weekly(Calendar):
         if len(set(days)) < len(days):
             return Fixed(int(np.diff(self.slots).min())).offset()
         mask = "".join(str(int(day in days)) for day in range(7))
-        return (
-            offsets.BusinessDay() if mask == WORKDAYS else offsets.CustomBusinessDay(weekmask=mask)
-        )
+        if mask == WORKDAYS:
+            return offsets.BusinessDay()
+        return offsets.CustomBusinessDay(weekmask=mask)
 
     def season(self) -> int:
         in_a_day = np.bincount(np.array(self.slots) // DAY)
@@ -171,14 +171,13 @@ class Monthly(Calendar):
 
     def offset(self) -> Any:
         pd, day = require("pandas"), self.days[0]
-        if self.days[1:]:
+        if len(self.days) > 1:
             return pd.offsets.SemiMonthBegin() if day == 1 else pd.offsets.SemiMonthEnd()
         if self.weekdays == WORKDAYS and day in (1, 31):
             return (pd.offsets.BMonthBegin if day == 1 else pd.offsets.BMonthEnd)(self.stride)
         if self.weekdays.count("1") == 1 and day < 29:
-            return pd.offsets.WeekOfMonth(
-                self.stride, week=day // 7, weekday=self.weekdays.find("1")
-            )
+            weekday = self.weekdays.find("1")
+            return pd.offsets.WeekOfMonth(self.stride, week=day // 7, weekday=weekday)
         if day == 31:
             return pd.offsets.MonthEnd(self.stride)
         return pd.DateOffset(months=self.stride, **({"day": day} if day > 28 else {}))

@@ -40,7 +40,7 @@ INVALID = np.iinfo(np.int64).min
 class Dates(NamedTuple):
     """One way to read a column."""
 
-    clock: np.ndarray  # on the wall
+    clock: np.ndarray  # wall-clock times
     order: str | None = None
     short_years: bool = False
 
@@ -85,7 +85,7 @@ def clock_seconds(text: str) -> tuple[float, float]:
         return 0.0, np.nan
     hour = int(clock["hour"])
     if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"].upper() == "PM")
+        hour = hour % 12 + (12 if clock["half"].upper() == "PM" else 0)
     second = float((clock["second"] or "0").replace(",", "."))
     zone, offset = clock["zone"], np.nan
     if zone:
@@ -95,7 +95,7 @@ def clock_seconds(text: str) -> tuple[float, float]:
 
 
 def read_dates(column: Column, reading: Reading) -> tuple[list[Dates], np.ndarray]:
-    """The distinct readings of the column, and each row's zone offset in seconds, or NaN."""
+    """The distinct ways to read the column, and each row's zone offset in seconds, or NaN."""
     with suppress(pa.ArrowException):  # plain ISO dates, which most files have
         column.cells[:1].cast(pa.timestamp("us"))
         if not column.cells.null_count:
@@ -120,19 +120,25 @@ def read_dates(column: Column, reading: Reading) -> tuple[list[Dates], np.ndarra
     best = min((attempt.clock == INVALID for attempt in attempts), key=np.sum)
     if best.any():
         raise not_a_date(column, best)
-    readings: list[Dates] = []
+    candidates: list[Dates] = []
     for attempt in attempts:
-        is_new = not any(np.array_equal(attempt.clock, other.clock) for other in readings)
+        is_new = not any(np.array_equal(attempt.clock, other.clock) for other in candidates)
         if is_new and (attempt.clock != INVALID).all():
-            readings.append(attempt)
-    return [one._replace(clock=one.clock + time_of_day) for one in readings], offsets
+            candidates.append(attempt)
+    return [one._replace(clock=one.clock + time_of_day) for one in candidates], offsets
 
 
 def not_a_date(column: Column, faults: np.ndarray) -> ValueError:
     return ValueError(
-        f"{column.at(int(faults.argmax()))} is not a date, or is spelled unlike the others: "
+        f"{column.describe(int(faults.argmax()))} is not a date, or is spelled unlike the others: "
         "write dates as 2024-01-31 14:00, or delete the row"
     )
+
+
+def _kind(word: str) -> str:
+    if word.isdecimal():
+        return {1: "n", 2: "n", 4: "Y"}.get(len(word), "?")
+    return "b" if word in MONTHS else "?"
 
 
 def _kinds_and_numbers(day: str) -> tuple[str, list[str]]:
@@ -141,10 +147,7 @@ def _kinds_and_numbers(day: str) -> tuple[str, list[str]]:
         with suppress(ValueError):
             text = f"{datetime.date.fromisocalendar(*map(int, week.groups())):%Y %m %d}"
     words = [text[:4], text[4:6], text[6:]] if re.fullmatch(r"\d{8}", text) else text.split()
-    kinds = "".join(
-        "b" if word in MONTHS else {1: "n", 2: "n", 4: "Y"}.get(len(word) * word.isdecimal(), "?")
-        for word in words
-    )
+    kinds = "".join(map(_kind, words))
     return kinds, [str(MONTHS.index(word) + 1) if word in MONTHS else word for word in words]
 
 
@@ -153,7 +156,7 @@ def _read_days(
 ) -> Dates:
     def fields(kinds: str, numbers: list[str]) -> tuple[int, int, int, int]:
         names = _FIELDS.get(kinds, "")
-        date = dict(zip(order or "" if names is None else names, numbers, strict=False))
+        date = dict(zip((order or "") if names is None else names, numbers, strict=False))
         if len(date.get("y", "")) < 2 or len(date.get("d", "")) > 2:
             return 0, 0, 0, 0
         return int(date["y"]), int(date["m"]), int(date.get("d", 1)), len(date["y"])

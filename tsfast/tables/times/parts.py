@@ -60,13 +60,13 @@ def _numbers(column: Column, field: str) -> np.ndarray:
             return int(spelled[1]) if spelled[1] else MONTHS.index(spelled[2]) + 1
         return float(cell.replace(",", ".")) if re.fullmatch(r"\d+([.,]0*)?", cell) else -1
 
-    values = column.plain
+    values = column.numbers
     if values is None:
         values = np.array([number(cell) for cell in column.distinct[1]])[column.distinct[0]]
     _, least, most = _FIELDS[field]
     valid = (values >= least) & (values <= most) & (values == np.floor(values))
     if field == "hour":  # up to 24, or as 1430
-        valid &= values % 100 < 60 if np.median(values) > 100 else values <= 24
+        valid &= (values % 100 < 60) if np.median(values) > 100 else (values <= 24)
     return np.where(valid, values, -1).astype(np.int64)
 
 
@@ -74,7 +74,7 @@ def _find(columns: Sequence[Column], field: str, prefix: str | None = "") -> Col
     for column in columns:
         before, word = _heading(column.name)
         is_named = word in _HEADINGS[field] and prefix in (None, before)
-        is_spelled = word == "period" and field in _SPELLED and column.plain is None
+        is_spelled = word == "period" and field in _SPELLED and column.numbers is None
         if (is_named or is_spelled) and (_numbers(column, field) >= 0).mean() > 0.9:
             return column
     return None
@@ -127,7 +127,7 @@ def _checked(parts: dict[str, Column]) -> dict[str, np.ndarray]:
     for field, numbers in values.items():
         if (numbers < 0).any():
             raise ValueError(
-                f"{parts[field].at(int(numbers.argmin()))} is no {field}: correct the row"
+                f"{parts[field].describe(int(numbers.argmin()))} is no {field}: correct the row"
             )
     return values
 
@@ -146,7 +146,7 @@ def join_parts(parts: dict[str, Column], latest_year: int | None) -> tuple[Colum
     year = full_years(values["year"], latest_year) if is_short else values["year"]
     month = 3 * values["quarter"] - 2 if "quarter" in values else values.get("month", 1)
     clock = from_fields(year, month, values.get("day", 1))
-    shown = shown_together(list(parts.values()), "date")
+    shown = combined_column(list(parts.values()), "date")
     if (clock == INVALID).any():
         raise not_a_date(shown, clock == INVALID)
     if "week" in values:
@@ -155,7 +155,7 @@ def join_parts(parts: dict[str, Column], latest_year: int | None) -> tuple[Colum
     return shown, Dates(clock, short_years=is_short)
 
 
-def shown_together(columns: Sequence[Column], name: str) -> Column:
+def combined_column(columns: Sequence[Column], name: str) -> Column:
     cells = pa.StructArray.from_arrays(
         [c.cells.combine_chunks() for c in columns], [str(i) for i in range(len(columns))]
     )
@@ -188,15 +188,13 @@ def field_of(clock: np.ndarray, name: str) -> np.ndarray | None:
 
 def repeats_the_date(column: Column, clock: np.ndarray) -> bool:
     """Whether a column holds a part of these dates, or the year with a fraction."""
-    if column.plain is None:
+    if column.numbers is None:
         return False
 
     def is_year(rows: slice) -> bool:
-        return bool((np.abs(column.plain[rows] - 1970 - clock[rows] / _YEAR) < 0.09).all())
+        return bool((np.abs(column.numbers[rows] - 1970 - clock[rows] / _YEAR) < 0.09).all())
 
     part = field_of(clock, column.name)
-    return (
-        np.array_equal(part, column.plain)
-        if part is not None
-        else is_year(slice(1)) and is_year(slice(None)) and np.ptp(column.plain) > 0.5
-    )
+    if part is not None:
+        return np.array_equal(part, column.numbers)
+    return is_year(slice(1)) and is_year(slice(None)) and np.ptp(column.numbers) > 0.5

@@ -23,7 +23,7 @@ from .calendars import (
     weekdays_of,
 )
 
-_MOST_PAIRS = 60_000
+_MAX_PAIRS = 60_000
 # A row that is out of step costs as much as three absent ones, so a day or an hour is closed if
 # it has under a quarter of the rows that others have.
 _STRAY_COST = 3
@@ -49,8 +49,8 @@ def best_fit(
         closures: Whether it may close at other times than weekends.
         known: A calendar to keep if it fits, as a few rows may not show all its days.
     """
-    if len(earlier) > _MOST_PAIRS:
-        ends = np.r_[: _MOST_PAIRS // 2, -_MOST_PAIRS // 2 : 0]
+    if len(earlier) > _MAX_PAIRS:
+        ends = np.r_[: _MAX_PAIRS // 2, -_MAX_PAIRS // 2 : 0]
         earlier, later = earlier[ends], later[ends]
     apart = later > earlier
     if not apart.any():

@@ -28,16 +28,16 @@ from .dates import (
     read_dates,
 )
 from .parts import (
+    combined_column,
     find_clock_parts,
     find_parts,
     join_parts,
-    shown_together,
     time_of_day,
     week_starts,
 )
 from .spacing import best_fit
 
-# These may as well name a variable, so they mean time only above numbers that never turn back.
+# These may as well name a variable, so they mean time only above numbers that only rise or fall.
 _COUNTER_NAME = re.compile(r"year|month|week|day|period|step|index|epoch|t", re.IGNORECASE)
 # And these only above numbers that spell dates.
 _DATE_HINT = re.compile(
@@ -46,7 +46,7 @@ _DATE_HINT = re.compile(
 )
 # Under these headings 1800 is no year, nor 202401 a month.
 _COUNTERS = ("step", "index", "t", "week")
-_LEAST_FULL_DATE = 10_000_000
+_MIN_FULL_DATE = 10_000_000
 _TICKS = 1000  # in a counter's usual step
 
 
@@ -55,7 +55,7 @@ class Stamps:
     """When each row is.
 
     Attributes:
-        column: Shows them in messages.
+        column: The column that messages quote.
         sources: The columns that they were read from.
         clock: Microseconds on the wall clock, or a counter's ticks.
         offsets: Each row's microseconds ahead of UTC, if the table has a `zone`.
@@ -107,68 +107,72 @@ def _named_columns(columns: list[Column], reading: Reading) -> list[Column] | No
 
 
 def _search(columns: list[Column], reading: Reading) -> Stamps | None:
-    dated = [c for c in columns if _is_typed(c) or (not is_numeric(c) and c.mostly(is_date))]
+    dated = [
+        c for c in columns if _has_timestamp_type(c) or (not is_numeric(c) and c.mostly(is_date))
+    ]
     if dated:  # others may say when the table was published
-        column = max(dated, key=lambda c: len(c.distinct[1])) if dated[1:] else dated[0]
+        column = max(dated, key=lambda c: len(c.distinct[1])) if len(dated) > 1 else dated[0]
         return _read(column, columns, reading)
-    hinted = [] if reading.literal else [c for c in columns if _DATE_HINT.search(c.name)]
+    hinted = [] if reading.format1 else [c for c in columns if _DATE_HINT.search(c.name)]
     for column in hinted:
-        if _spells_dates(column, _LEAST_FULL_DATE):
+        if _spells_dates(column, _MIN_FULL_DATE):
             return _read(column, columns, reading)
-    if not reading.literal and (parts := find_parts(columns)):
+    if not reading.format1 and (parts := find_parts(columns)):
         return _read_parts(parts, columns, reading)
-    counters = [c for c in columns if _COUNTER_NAME.fullmatch(c.name) and _is_whole(c)]
+    counters = [c for c in columns if _COUNTER_NAME.fullmatch(c.name) and _is_count(c)]
     for column in columns:
-        is_named = (
-            TIME_NAME.fullmatch(column.name) and column.sample and not column.mostly(is_clock)
-        )
-        if is_named or (column in counters and _never_turns(column)):
+        is_named = TIME_NAME.fullmatch(column.name) and column.sample
+        if (is_named and not column.mostly(is_clock)) or (
+            column in counters and _is_monotonic(column)
+        ):
             return _read(column, columns, reading)
     for column in (*(c for c in hinted if _spells_dates(c, 0)), *counters):
-        is_sure = column.name.lower() not in ("day", "month", "index") or column.plain.max() > 31
-        if not reading.literal and is_sure:
+        is_sure = column.name.lower() not in ("day", "month", "index") or column.numbers.max() > 31
+        if not reading.format1 and is_sure:
             return replace(_read(column, [], reading), doubtful=True)
     return None
 
 
-def _is_typed(column: Column) -> bool:
+def _has_timestamp_type(column: Column) -> bool:
     return pa.types.is_timestamp(column.cells.type)
 
 
-def _is_whole(column: Column) -> bool:
-    values = column.plain
+def _is_count(column: Column) -> bool:
+    values = column.numbers
     return values is not None and bool(((values >= 0) & (values == np.floor(values))).all())
 
 
-def _never_turns(column: Column) -> bool:
-    steps = np.diff(column.plain)
+def _is_monotonic(column: Column) -> bool:
+    steps = np.diff(column.numbers)
     return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _spells_dates(column: Column, least: float) -> bool:
-    if not _is_whole(column) or column.plain.min() < least:
+    if not _is_count(column) or column.numbers.min() < least:
         return False
-    clock = _from_digits(column.plain)
-    if (clock == INVALID).any() or column.plain.min() > 9999:
+    clock = _from_digits(column.numbers)
+    if (clock == INVALID).any() or column.numbers.min() > 9999:
         return bool((clock != INVALID).all())
     # Four digits are as likely a variable, unless they have a heading and go year by year.
-    steps = np.diff(np.unique(column.plain))
+    steps = np.diff(np.unique(column.numbers))
     return bool(column.name and steps.size and np.median(steps) == 1)
 
 
 def _read(column: Column, others: Sequence[Column], reading: Reading) -> Stamps:
     if column.cells.null_count:
         index = column.cells.is_null().to_numpy().argmax()
-        raise ValueError(f"{column.at(index)} is not a date: fill or delete the row")
-    if _is_typed(column):
+        raise ValueError(f"{column.describe(index)} is not a date: fill or delete the row")
+    if _has_timestamp_type(column):
         stamps = _read_typed(column)
     elif is_numeric(column):
         stamps = _read_numbers(column, others, reading)
     else:
-        readings, offsets = read_dates(column, reading)
-        stamps = _add_clock(Stamps(column, [column], readings[0].clock), others)
-        readings = [r._replace(clock=r.clock + stamps.clock - readings[0].clock) for r in readings]
-        dates = _choose_reading(column, readings, reading)
+        candidates, offsets = read_dates(column, reading)
+        stamps = _add_clock(Stamps(column, [column], candidates[0].clock), others)
+        candidates = [
+            r._replace(clock=r.clock + stamps.clock - candidates[0].clock) for r in candidates
+        ]
+        dates = _choose_date_order(column, candidates, reading)
         _note_century(column, dates)
         stamps = replace(stamps, clock=dates.clock)
         return stamps if stamps.zone else _with_zones(stamps, offsets)
@@ -207,9 +211,10 @@ def _add_clock(stamps: Stamps, others: Sequence[Column]) -> Stamps:
     def recurs(time: np.ndarray) -> bool:
         """The rows' own times come back each day, as the time of sunrise does not."""
         count = len(pd.unique(time))
-        return count == 1 or days < len(pd.unique(stamps.clock + time)) >= min(
-            count * days / 4, 0.9 * len(time)
-        )
+        if count == 1:
+            return True
+        joined = len(pd.unique(stamps.clock + time))
+        return joined > days and joined >= min(count * days / 4, 0.9 * len(time))
 
     for column in (c for c in others if not is_numeric(c) and c.mostly(_is_any_clock)):
         rows, cells = column.distinct
@@ -217,7 +222,7 @@ def _add_clock(stamps: Stamps, others: Sequence[Column]) -> Stamps:
         time = np.round(seconds * SECOND).astype(np.int64)
         if recurs(time):
             if not (valid := np.array([_is_any_clock(cell) for cell in cells])).all():
-                raise ValueError(f"{column.at(valid[rows].argmin())} is not a time of day")
+                raise ValueError(f"{column.describe(valid[rows].argmin())} is not a time of day")
             return _with_zones(_joined(stamps, [column], time), offsets)
     parts = find_clock_parts(others, stamps.sources[0].name) if days < len(stamps.clock) else {}
     if not parts or not recurs(time := time_of_day(parts)):
@@ -238,7 +243,7 @@ def _is_any_clock(cell: str) -> bool:
 
 def _joined(stamps: Stamps, columns: list[Column], time: Any) -> Stamps:
     sources = [*stamps.sources, *columns]
-    shown = shown_together(sources, stamps.column.name)
+    shown = combined_column(sources, stamps.column.name)
     return replace(stamps, column=shown, sources=sources, clock=stamps.clock + time)
 
 
@@ -249,25 +254,25 @@ def _with_zones(stamps: Stamps, seconds: np.ndarray) -> Stamps:
         return stamps
     if unzoned.any():
         raise ValueError(
-            f"{stamps.column.at(unzoned.argmax())} lacks the time zone that others have"
+            f"{stamps.column.describe(unzoned.argmax())} lacks the time zone that others have"
         )
     zone = timezone(timedelta(seconds=seconds[stamps.clock.argmax()]))
     return replace(stamps, offsets=seconds.astype(np.int64) * SECOND, zone=zone)
 
 
-def _choose_reading(column: Column, readings: list[Dates], reading: Reading) -> Dates:
+def _choose_date_order(column: Column, candidates: list[Dates], reading: Reading) -> Dates:
     """Of day-first and month-first, the training table's, or the one that is far more regular."""
-    earlier = [dates for dates in readings if dates.order == reading.earlier.get("date_order")]
-    if readings[1:] and not earlier:
-        distinct = [np.unique(dates.clock) for dates in readings]
+    earlier = [dates for dates in candidates if dates.order == reading.earlier.get("date_order")]
+    if len(candidates) > 1 and not earlier:
+        distinct = [np.unique(dates.clock) for dates in candidates]
         costs = [best_fit(times[:-1], times[1:]).cost for times in distinct]
-        earlier = [d for d, cost in zip(readings, costs, strict=True) if cost <= 10 * min(costs)]
-    first, *others = earlier or readings
+        earlier = [d for d, cost in zip(candidates, costs, strict=True) if cost <= 10 * min(costs)]
+    first, *others = earlier or candidates
     if others:
         index = int((first.clock != others[0].clock).argmax())
         one, other = (np.datetime64(int(d.clock[index]), "us").item() for d in (first, others[0]))
         raise ValueError(
-            f"{column.at(index)} could be {one:%d %B %Y} or {other:%d %B %Y}: "
+            f"{column.describe(index)} could be {one:%d %B %Y} or {other:%d %B %Y}: "
             "say whether the day or the month comes first with --date-order dmy, mdy or ymd"
         )
     if first.order:
@@ -276,9 +281,8 @@ def _choose_reading(column: Column, readings: list[Dates], reading: Reading) -> 
 
 
 def _note_century(column: Column, dates: Dates) -> None:
-    first, last = (
-        np.datetime64(int(t), "us").astype("M8[Y]") for t in (dates.clock.min(), dates.clock.max())
-    )
+    first = np.datetime64(int(dates.clock.min()), "us").astype("M8[Y]")
+    last = np.datetime64(int(dates.clock.max()), "us").astype("M8[Y]")
     if dates.short_years and first < np.datetime64("2000"):
         note(
             f"the two-digit years of {column.name!r} are read as {first} to {last}; "
@@ -289,16 +293,16 @@ def _note_century(column: Column, dates: Dates) -> None:
 def _read_numbers(column: Column, others: Sequence[Column], reading: Reading) -> Stamps:
     """Years, 20240131, Unix times, spreadsheet serials, or a mere counter."""
     numeric = [other for other in others if is_numeric(other)]
-    values = column.plain if _is_whole(column) else None
+    values = column.numbers if _is_count(column) else None
     if values is None:
         decimal = reading.decimal or find_decimal_mark([column, *numeric], reading)
         values = NumberParser(decimal)(column)
     if np.isnan(values).any():
-        raise ValueError(f"{column.at(np.isnan(values).argmax())} is not a date")
+        raise ValueError(f"{column.describe(np.isnan(values).argmax())} is not a date")
     low, high = values.min(), values.max()
     steps = np.diff(np.unique(values))
     clock = None
-    if column.name.lower() not in _COUNTERS or high >= _LEAST_FULL_DATE:
+    if column.name.lower() not in _COUNTERS or high >= _MIN_FULL_DATE:
         clock = _from_digits(values)
         faults = clock == INVALID
         if faults.any() and faults.mean() < 0.05 and high > 9999 and np.ptp(steps) > 0:
@@ -322,10 +326,8 @@ def _from_digits(values: np.ndarray) -> np.ndarray:
     if digits not in (4, 6, 8, 10, 12, 14):
         return np.full(len(values), INVALID)
     rest = np.where(whole, values, 0).astype(np.int64) * 10 ** (14 - digits)
-    year, month, day, hour, minute, second = (
-        rest // 10**10,
-        *(rest // 100**i % 100 for i in (4, 3, 2, 1, 0)),
-    )
+    year = rest // 10**10
+    month, day, hour, minute, second = (rest // 100**i % 100 for i in (4, 3, 2, 1, 0))
     clock = from_fields(year, month if digits > 4 else 1, day if digits > 6 else 1)
     # As Unix times, ten digits reach 1900000000 only in 2030.
     valid = (clock != INVALID) & (year >= (1900 if digits == 10 else 1700)) & (year <= 2200)

@@ -15,9 +15,9 @@ from .stamps import Stamps
 
 # Filling gaps may grow a table this many times. Beyond that, a date is surely mistyped.
 MAX_GROWTH = 10
-_MOST_STRAYS = 0.1
+_MAX_STRAYS = 0.1
 _NEARLY_A_YEAR = 300 * DAY
-_CURE = "--gaps ignore to take the rows as they come"
+_ADVICE = "--gaps ignore to take the rows as they come"
 
 
 class Timeline(NamedTuple):
@@ -38,20 +38,20 @@ class _Rows(NamedTuple):
     times: np.ndarray
 
     @property
-    def followed(self) -> np.ndarray:
+    def with_next(self) -> np.ndarray:
         """The rows that are not the last of their series."""
         return np.flatnonzero(self.series[1:] == self.series[:-1])
 
     def spacing(self, calendar: Calendar) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The followed rows, the steps to the next, and whether that one is out of step."""
-        before = self.followed
+        """The rows that have a next, the steps to it, and whether it is out of step."""
+        before = self.with_next
         return before, *calendar.steps(self.times[before], self.times[before + 1])
 
     def keep(self, kept: np.ndarray) -> "_Rows":
         return _Rows(self.stamps, self.source[kept], self.series[kept], self.times[kept])
 
-    def at(self, row: int) -> str:
-        return self.stamps.column.at(self.source[row])
+    def describe(self, row: int) -> str:
+        return self.stamps.column.describe(self.source[row])
 
     def cell(self, row: int) -> str:
         return self.stamps.column.cell(self.source[row])
@@ -82,7 +82,7 @@ def build_timeline(
     absent = np.zeros(len(rows.times), np.int64)  # after each row
     absent[before] = np.maximum(steps - 1, 0)
     if absent.any() or stray.any():
-        _judge_gaps(rows, absent, before[stray] + 1, calendar, reading.gaps or "auto")
+        _check_gaps(rows, absent, before[stray] + 1, calendar, reading.gaps or "auto")
     if isinstance(calendar, Weekly) and "calendar" not in reading.earlier:
         _note_closures(calendar)
 
@@ -114,10 +114,10 @@ def _bounds(series: np.ndarray) -> np.ndarray:
 def _sort(
     stamps: Stamps, series: np.ndarray, source: np.ndarray, reading: Reading
 ) -> tuple[_Rows, Calendar]:
-    """Across a change to summer time, hourly rows are even in UTC and daily ones on the wall."""
+    """Over a change to summer time, hourly rows are even in UTC, and daily ones in local time."""
     source = source[np.lexsort((stamps.instants[source], series[source]))]
     rows = _Rows(stamps, source, series[source], stamps.clock[source])
-    before, earlier = rows.followed, reading.earlier.get("calendar")
+    before, earlier = rows.with_next, reading.earlier.get("calendar")
     known = Calendar.from_plain(earlier) if earlier and stamps.dated else None
 
     def fit(times: np.ndarray) -> Any:
@@ -129,9 +129,8 @@ def _sort(
         in_utc = fit(stamps.instants[source])
         is_hourly = isinstance(in_utc.calendar, Fixed) and in_utc.calendar.step < DAY
         if in_utc[:2] < on_wall[:2] or (in_utc[:2] == on_wall[:2] and is_hourly):
-            return rows._replace(times=stamps.instants[source]), replace(
-                in_utc.calendar, universal=True
-            )
+            rows = rows._replace(times=stamps.instants[source])
+            return rows, replace(in_utc.calendar, universal=True)
     return rows, replace(on_wall.calendar, universal=False)
 
 
@@ -139,7 +138,7 @@ def _refuse_displaced(stamps: Stamps, series: np.ndarray, calendar: Calendar) ->
     """In a table that is otherwise in order, a row a year or more away from its neighbours."""
     source = series.argsort(kind="stable")
     times, joined = stamps.clock[source], np.diff(series[source]) == 0
-    moves = np.diff(times) * joined
+    moves = np.where(joined, np.diff(times), 0)
     turns = moves * np.sign(np.sign(moves).sum()) < 0
     if not turns.any() or turns.sum() > max(0.02 * len(moves), 1):
         return
@@ -150,14 +149,14 @@ def _refuse_displaced(stamps: Stamps, series: np.ndarray, calendar: Calendar) ->
         row = int(displaced.argmax())
         beside = row - 1 if row and joined[row - 1] else row + 1
         raise ValueError(
-            f"{stamps.column.at(source[row])} is far from {stamps.column.cell(source[beside])!r} "
-            "beside it: correct its year, or delete the row"
+            f"{stamps.column.describe(source[row])} is far from "
+            f"{stamps.column.cell(source[beside])!r} beside it: correct its year, or delete the row"
         )
 
 
 def _merge_repeats(rows: _Rows, values: np.ndarray) -> np.ndarray | None:
     """Which rows to keep, if some share a time: exact copies, or the hour that clocks repeat."""
-    before = rows.followed
+    before = rows.with_next
     before = before[rows.times[before] == rows.times[before + 1]]
     if not before.size:
         return None
@@ -167,69 +166,69 @@ def _merge_repeats(rows: _Rows, values: np.ndarray) -> np.ndarray | None:
         at_clock_change(rows.times)[before] & rows.stamps.dated & ~np.isin(before, before + 1)
     )
     # Clocks go back only where rows are at most an hour apart.
-    previous = np.maximum(before - 1, 0)
-    at_change &= (
-        rows.times[np.minimum(before + 2, len(rows.times) - 1)] - rows.times[previous] <= 2 * HOUR
-    )
+    previous, following = np.maximum(before - 1, 0), np.minimum(before + 2, len(rows.times) - 1)
+    at_change &= rows.times[following] - rows.times[previous] <= 2 * HOUR
     if (faults := before[~is_copy & ~at_change]).size:
-        place = rows.stamps.column.place(rows.source[faults[0]])
+        place = rows.stamps.column.location(rows.source[faults[0]])
         raise ValueError(
-            f"{rows.at(faults[0] + 1)} is a duplicate of {place}: keep one row for each time, "
-            "name the columns that tell the series apart with --id-columns, or choose another "
-            "--date-column"
+            f"{rows.describe(faults[0] + 1)} is a duplicate of {place}: keep one row for each "
+            "time, name the columns that tell the series apart with --id-columns, or choose "
+            "another --date-column"
         )
     if (merged := before[~is_copy]).size:
         first, second = first[~is_copy], second[~is_copy]
         values[rows.source[merged]] = (np.fmin(first, second) + np.fmax(first, second)) / 2
         note(
-            f"{rows.at(merged[0] + 1)} comes twice, as when summer time ends: the two rows are "
-            "averaged. Times with a zone offset keep both"
+            f"{rows.describe(merged[0] + 1)} comes twice, as when summer time ends: the two rows "
+            "are averaged. Times with a zone offset keep both"
         )
     if (copies := before[is_copy]).size:
-        note(f"{counted(len(copies), 'exact duplicate')} left out, from {rows.at(copies[0] + 1)}")
+        count = counted(len(copies), "exact duplicate")
+        note(f"{count} left out, from {rows.describe(copies[0] + 1)}")
     kept = np.ones(len(rows.times), bool)
     kept[before + 1] = False
     return kept
 
 
-def _judge_gaps(
+def _check_gaps(
     rows: _Rows, absent: np.ndarray, strays: np.ndarray, calendar: Calendar, gaps: str
 ) -> None:
-    """Refuses gaps that look like mistakes, and tells of the others."""
+    """Refuses gaps that look like mistakes, and notes the others."""
 
     def gap(row: Any) -> str:
-        return f"{rows.at(row + 1)} follows {rows.cell(row)}"
+        return f"{rows.describe(row + 1)} follows {rows.cell(row)}"
 
-    if (lone := _lone_end(rows, absent)) is not None:
+    if (lone := _isolated_tail(rows, absent)) is not None:
         message = f"{gap(lone)}, a gap too long to fill, and would move the forecast"
         if gaps != "ignore":
-            raise ValueError(f"{message}: correct the date, delete the row, or pass {_CURE}")
+            raise ValueError(f"{message}: correct the date, delete the row, or pass {_ADVICE}")
         warnings.warn(f"{message}: check the date", stacklevel=2)
     if gaps == "ignore":
         return
     if gaps == "error":
         raise ValueError(
             f"{gap(min((*np.flatnonzero(absent)[:1], *strays[:1] - 1)))}. Rows must be evenly "
-            f"spaced: pass --gaps auto to treat absent rows as missing values, or {_CURE}"
+            f"spaced: pass --gaps auto to treat absent rows as missing values, or {_ADVICE}"
         )
     if absent.sum() > (MAX_GROWTH - 1) * len(absent):
         raise ValueError(
             f"{gap(absent.argmax())}, a gap too long to fill: absent rows may make a table at "
-            f"most {MAX_GROWTH} times as long. Check both dates, or pass {_CURE}"
+            f"most {MAX_GROWTH} times as long. Check both dates, or pass {_ADVICE}"
         )
-    if len(strays) > _MOST_STRAYS * len(absent):
+    if len(strays) > _MAX_STRAYS * len(absent):
         raise ValueError(
-            f"{rows.at(strays[0])} lies between the other rows' steps, one of "
-            f"{counted(len(strays), 'row')}: resample the table to one step, or pass {_CURE}"
+            f"{rows.describe(strays[0])} lies between the other rows' steps, one of "
+            f"{counted(len(strays), 'row')}: resample the table to one step, or pass {_ADVICE}"
         )
     if strays.size:
-        note(f"{counted(len(strays), 'row')} out of step kept in order, from {rows.at(strays[0])}")
+        count = counted(len(strays), "row")
+        note(f"{count} out of step kept in order, from {rows.describe(strays[0])}")
     if absent.any():
         count = counted(absent.sum(), "absent row")
-        note(f"{count} masked as missing (widest gap: {gap(absent.argmax())}); pass {_CURE}")
+        note(f"{count} masked as missing (widest gap: {gap(absent.argmax())}); pass {_ADVICE}")
 
 
-def _lone_end(rows: _Rows, absent: np.ndarray) -> int | None:
+def _isolated_tail(rows: _Rows, absent: np.ndarray) -> int | None:
     """The row before a well-filled series' one great gap, if the rows after it are a few that lie
     a year away, or a run from the middle of the table."""
     bounds = _bounds(rows.series)
@@ -258,5 +257,5 @@ def _note_closures(calendar: Weekly) -> None:
     first, last = (
         f"{clock // HOUR:02}:{clock * 60 // HOUR % 60:02}" for clock in (clocks[0], clocks[-1])
     )
-    hours = f" from {first} to {last}" * (len(clocks) > 1)
+    hours = f" from {first} to {last}" if len(clocks) > 1 else ""
     note(f"rows fall on {names}{hours}, and so will the forecast; --gaps mask fills in the rest")

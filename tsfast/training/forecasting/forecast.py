@@ -68,60 +68,54 @@ class Forecast:
 
     def plot(self, path: FilePath) -> None:
         """Draws each column, with its band or decomposition, as a .png, .svg or .pdf file."""
-        count = (len(self._bounds) - 1) * len(self._filled)
-        pairs = ((s, c) for s in range(len(self._bounds) - 1) for c in self._filled)
-        draw((self._panel(*pair) for pair in pairs), count, path)
+        series, columns = range(len(self._bounds) - 1), self._nonempty_columns
+        panels = (self._panel(one, column) for one in series for column in columns)
+        draw(panels, len(series) * len(columns), path)
 
     @property
     def _bounds(self) -> np.ndarray:
         return np.array([0, len(self.values)]) if self.groups is None else self.groups.bounds
 
     @property
-    def _filled(self) -> np.ndarray:
+    def _nonempty_columns(self) -> np.ndarray:
         return np.flatnonzero(~np.isnan(self.values).all(axis=0))
 
     def _table(self) -> output.Table:
         history, counts = self.history, np.diff(self._bounds)
         steps = np.arange(len(self.values)) - self._bounds[:-1].repeat(counts) + 1
-        keys = self.groups.columns() if self.groups else []
+        columns = self.groups.columns() if self.groups else []
         if self.times is not None:
-            keys.append((history.time_column, self.times))
+            columns.append((history.time_column, self.times))
         elif history.counter is not None:
             numbers = history.counter[history.bounds[1:] - 1].repeat(counts) + steps * history.step
             is_whole = np.allclose(numbers, numbers.round(), rtol=0, atol=1e-6)
-            keys.append(
-                (history.time_column, numbers.round().astype(np.int64) if is_whole else numbers)
-            )
+            numbers = numbers.round().astype(np.int64) if is_whole else numbers
+            columns.append((history.time_column, numbers))
         else:
-            keys.append(("step", steps))
-        for index in self._filled:
-            keys.append((name := self.columns[index], self.values[:, index]))
+            columns.append(("step", steps))
+        for index in self._nonempty_columns:
+            name = self.columns[index]
+            columns.append((name, self.values[:, index]))
             for level, values in self.quantiles.items():
                 if level != 0.5:
-                    keys.append((f"{name}_q{100 * level:g}", values[:, index]))
+                    columns.append((f"{name}_q{100 * level:g}", values[:, index]))
         dates_only = self.times is not None and all(
             (times.tz_localize(None) == times.tz_localize(None).normalize()).all()
             for times in (self.times, history.times)
         )
-        return output.Table(keys, dates_only)
+        return output.Table(columns, dates_only)
 
     def _panel(self, series: int, column: int) -> Panel:
-        past, future = (slice(*b[series : series + 2]) for b in (self.history.bounds, self._bounds))
+        past = slice(*self.history.bounds[series : series + 2])
+        future = slice(*self._bounds[series : series + 2])
         history, values = self.history.values[past, column], self.values[future, column]
         if self.times is None:
-            positions = np.arange(1 - len(history), 1), np.arange(1, len(values) + 1)
+            past_x, future_x = np.arange(1 - len(history), 1), np.arange(1, len(values) + 1)
         else:
-            positions = (
-                self.history.times[past].tz_localize(None),
-                self.times[future].tz_localize(None),
-            )
-        return Panel(
-            f"{self.groups.label(series)}: {self.columns[column]}"
-            if self.groups
-            else self.columns[column],
-            *positions,
-            history,
-            values,
-            {level: values[future, column] for level, values in self.quantiles.items()},
-            {name: values[future, column] for name, values in self.parts.items()},
-        )
+            past_x = self.history.times[past].tz_localize(None)
+            future_x = self.times[future].tz_localize(None)
+        prefix = f"{self.groups.label(series)}: " if self.groups else ""
+        title = prefix + self.columns[column]
+        quantiles = {level: array[future, column] for level, array in self.quantiles.items()}
+        parts = {name: array[future, column] for name, array in self.parts.items()}
+        return Panel(title, past_x, future_x, history, values, quantiles, parts)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..._files import FilePath
 from ...tables import read
 from ...tables.notes import note, quote_names
-from ...tables.options import LITERAL, Reading
+from ...tables.options import FORMAT1_READING, Reading
 from ...tables.series import (
     Groups,
     MissingColumnError,
@@ -32,7 +32,7 @@ from .forecast import Forecast
 from .origins import find_origins
 from .scores import Scores, score
 
-_SERIES_AT_ONCE = 256
+_FORECAST_BATCH_SIZE = 256
 
 
 class Forecaster:
@@ -63,7 +63,7 @@ class Forecaster:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_inputs" not in state:  # pickled by the first release
             first = (state[name] for name in ("_network", "columns", "_scaler", "_step_seconds"))
-            state = vars(Forecaster(*first, reading=LITERAL))
+            state = vars(Forecaster(*first, reading=FORMAT1_READING))
         vars(self).update(state)
 
     @classmethod
@@ -74,18 +74,15 @@ class Forecaster:
             network = Network(**content["model"])
         network.model.load_state_dict(content["weights"])
         network.to(choose_device(device)).eval()
-        columns, scaler = (
-            content["columns"],
-            Scaler(content["mean"].numpy(), content["std"].numpy()),
-        )
+        columns = content["columns"]
+        scaler = Scaler(content["mean"].numpy(), content["std"].numpy())
         inputs = Inputs.from_plain(columns, scaler, content.get("inputs", {}))
-        settings = {
-            name: content[name] for name in ("reading", "season", "non_negative") if name in content
-        }
+        optional = "reading", "season", "non_negative"  # Format 1 stores none of these.
+        settings = {name: content[name] for name in optional if name in content}
         return cls(network, columns, scaler, content["step_seconds"], inputs=inputs, **settings)
 
-    def _description(self) -> dict[str, Any]:
-        """What `load` reads, but for the weights."""
+    def _checkpoint_content(self) -> dict[str, Any]:
+        """All that `load` reads, except the weights."""
         return {
             "model": {
                 "name": self._network.name,
@@ -106,12 +103,12 @@ class Forecaster:
 
     def read(self, source: Any, **options: Any) -> TimeSeries:
         """`read_table` for the model's columns, in the way that the training table was read."""
-        side = self._inputs.future + self._inputs.static
-        options = {"columns": self.columns, "inputs": side} | options
+        covariates = self._inputs.future + self._inputs.static
+        options = {"columns": self.columns, "inputs": covariates} | options
         try:
             return read(source, Reading(earlier=self._reading, **options))
         except MissingColumnError as error:
-            needed = quote_names(self.columns + side)
+            needed = quote_names(self.columns + covariates)
             raise MissingColumnError(f"{error}; the checkpoint needs {needed}") from None
 
     @torch.no_grad()
@@ -120,22 +117,23 @@ class Forecaster:
 
         With future inputs, those steps are the rows at the end that have no target.
         """
-        network, inputs, series = self._network.eval(), self._inputs, self._table(series)
+        network, inputs, series = self._network.eval(), self._inputs, self._as_series(series)
         self._check_step(series)
-        ends, counts, blind = find_origins(series, network, inputs, "literal" in self._reading)
+        ends, counts, no_history = find_origins(series, network, inputs, "literal" in self._reading)
         data = inputs.prepare(series, ends, self.lookback, self._device)
         chosen = np.flatnonzero(counts)
         chunks = [
-            self._predict(data, ends, chosen[i : i + _SERIES_AT_ONCE])
-            for i in range(0, len(chosen), _SERIES_AT_ONCE)
+            self._predict(data, ends, chosen[i : i + _FORECAST_BATCH_SIZE])
+            for i in range(0, len(chosen), _FORECAST_BATCH_SIZE)
         ]
-        scaler = data.scaler.of(chosen[:, None])
+        scaler = data.scaler.for_series(chosen[:, None])
         mean, std = scaler.mean[..., network.targets], scaler.std[..., network.targets]
         wanted = np.arange(self.horizon) < counts[chosen, None]
 
         def in_units(name: Any, add_mean: bool = True) -> np.ndarray:
-            values = np.concatenate([chunk[name] for chunk in chunks]) * std + mean * add_mean
-            return np.where(blind[chosen, None], np.nan, values)[wanted]
+            values = np.concatenate([chunk[name] for chunk in chunks]) * std
+            values += mean if add_mean else 0
+            return np.where(no_history[chosen, None], np.nan, values)[wanted]
 
         levels = {level: in_units(level) for level in network.quantiles or (0.5,)}
         parts = {name: in_units(name, name == "level") for name in chunks[0] if name not in levels}
@@ -147,31 +145,31 @@ class Forecaster:
 
         starts = np.where(counts, np.maximum(ends - self.lookback, series.bounds[:-1]), ends)
         history = take_rows(variables, starts, ends)
-        times = None
-        if series.times is not None:
-            times = (
-                series.times[ranges(ends, ends + counts)]
-                if inputs.future
-                else times_after(history, counts[chosen])
-            )
+        if series.times is None:
+            times = None
+        elif inputs.future:
+            times = series.times[ranges(ends, ends + counts)]
+        else:
+            times = times_after(history, counts[chosen])
         groups = history.groups and Groups(history.groups.ids, np.r_[0, counts[chosen].cumsum()])
-        return Forecast(
-            history, levels[0.5], times, levels if network.quantiles else {}, parts, groups=groups
-        )
+        quantiles = levels if network.quantiles else {}
+        return Forecast(history, levels[0.5], times, quantiles, parts, groups=groups)
 
     def _predict(self, data: Data, ends: np.ndarray, series: np.ndarray) -> dict[Any, np.ndarray]:
         """Each quantile by its level and each part by its name, as `[series, horizon, targets]`."""
-        network, rows = self._network, torch.from_numpy(data.place(ends)[series, None])
+        network, rows = self._network, torch.from_numpy(data.padded_rows(ends)[series, None])
         x = data.values[rows + torch.arange(-self.lookback, 0)]
         mask = ~x.isnan() if x.isnan().any() else None
         x = x.masked_fill(x.isnan(), 0)
-        side = {}
+        covariates = {}
         if data.future is not None:  # past a series' last row, its inputs stay as they were
-            last = torch.from_numpy(data.place(data.series.bounds[1:])[series, None] - 1)
-            side["future_exog"] = data.future[(rows + torch.arange(self.horizon)).minimum(last)]
+            last = torch.from_numpy(data.padded_rows(data.series.bounds[1:])[series, None] - 1)
+            covariates["future_exog"] = data.future[
+                (rows + torch.arange(self.horizon)).minimum(last)
+            ]
         if data.static is not None:
-            side["static"] = data.static[torch.from_numpy(series)]
-        output = network(x, mask, side)
+            covariates["static"] = data.static[torch.from_numpy(series)]
+        output = network(x, mask, covariates)
         if not output.isfinite().all():
             raise ValueError("the forecast is not finite: look for huge values in the last rows")
         found: dict[Any, Tensor] = {0.5: output}
@@ -185,12 +183,12 @@ class Forecaster:
         self, series: TimeSeries | Any, rows: range | None = None, batch_size: int = 256
     ) -> Scores:
         """Scores every window whose targets lie in `rows` of each series; by default, in all."""
-        series = self._table(series)
+        series = self._as_series(series)
         starts, stops = series.bounds[:-1], series.bounds[1:]
         longest = int((stops - starts).max())
         rows = range(longest) if rows is None else rows
         firsts = np.minimum(starts + max(rows.start, 0), stops)
-        history = firsts if rows.start > 0 else stops
+        history = firsts if rows.start > 0 else stops  # The end of the rows that set the scales.
         data = self._inputs.prepare(series, history, self.lookback, self._device)
         windows = cut_windows(data, firsts, np.minimum(starts + rows.stop, stops), self._network)
         if rows.step != 1 or rows.stop > longest or not len(windows):
@@ -210,7 +208,7 @@ class Forecaster:
     def _device(self) -> torch.device:
         return next(self.model.parameters()).device
 
-    def _table(self, series: Any) -> TimeSeries:
+    def _as_series(self, series: Any) -> TimeSeries:
         series = series if isinstance(series, TimeSeries) else self.read(series)
         needed = tuple(dict.fromkeys(self.columns + self._inputs.future + self._inputs.static))
         if "literal" in self._reading and "parts" in (series.reading or {}):
@@ -230,7 +228,7 @@ class Forecaster:
 
 
 def _with_date_parts(series: TimeSeries) -> TimeSeries:
-    """A model of format 1 may have taken them for variables."""
+    """Adds the year, month and so on as columns: a model of format 1 may have them as variables."""
     from ...tables.times.parts import field_of
 
     clock = series.times.tz_localize(None).as_unit("us").asi8

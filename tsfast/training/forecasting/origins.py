@@ -10,21 +10,21 @@ from ...tables.series import TimeSeries, observed_ends, ranges
 from ..data import Inputs
 from ..networks import Network
 
-_THIN = 0.25  # of a lookback
+_MIN_OBSERVED = 0.25  # The share of a lookback under which a forecast gets a warning.
 
 
 class Origins(NamedTuple):
     ends: np.ndarray  # the row after each series' history
     counts: np.ndarray  # the steps to forecast; 0 for a series that is left out
-    blind: np.ndarray  # [series, targets]: there is no value to forecast from
+    no_history: np.ndarray  # [series, targets]: there is no value to forecast from
 
 
-def find_origins(series: TimeSeries, network: Network, inputs: Inputs, literal: bool) -> Origins:
+def find_origins(series: TimeSeries, network: Network, inputs: Inputs, format1: bool) -> Origins:
     starts, stops, lookback = series.bounds[:-1], series.bounds[1:], network.lookback
     values = series.select(inputs.columns).values
     targets = values[:, network.targets]
     ends = observed_ends(targets, series.bounds)
-    if not series.groups and (literal or "target" not in network.arguments) and ends[0] < stops[0]:
+    if not series.groups and (format1 or "target" not in network.arguments) and ends[0] < stops[0]:
         empty = counted(stops[0] - ends[0], "row")
         note(f"the forecast starts after the {empty} with no value: delete them to start sooner")
         ends = stops
@@ -39,31 +39,29 @@ def find_origins(series: TimeSeries, network: Network, inputs: Inputs, literal: 
 
     firsts = np.maximum(ends - lookback, starts)
     seen = np.zeros((len(ends), values.shape[1]), np.int64)
-    np.add.at(
-        seen, np.arange(len(ends)).repeat(ends - firsts), ~np.isnan(values[ranges(firsts, ends)])
-    )
-    blind = seen[:, network.targets] == 0
-    if (blind.all(axis=1) | (counts == 0)).all():
+    observed = ~np.isnan(values[ranges(firsts, ends)])
+    np.add.at(seen, np.arange(len(ends)).repeat(ends - firsts), observed)
+    no_history = seen[:, network.targets] == 0
+    if (no_history.all(axis=1) | (counts == 0)).all():
         raise ValueError(
             f"column {inputs.columns[network.targets][0]!r} has no value in the last {lookback} "
             "rows: there is nothing to forecast it from"
         )
 
-    def warn(faults: np.ndarray, problem: str) -> None:
-        if (faults := faults & (counts > 0)[:, None]).any():
-            columns = quote_names(
-                [inputs.columns[i] for i in np.flatnonzero(faults.any(axis=0))], 4
-            )
-            warnings.warn(f"{columns}{_where(series, faults.any(axis=1))}: {problem}", stacklevel=4)
+    def warn(affected: np.ndarray, problem: str) -> None:
+        if (affected := affected & (counts > 0)[:, None]).any():
+            columns = [inputs.columns[i] for i in np.flatnonzero(affected.any(axis=0))]
+            where = _where(series, affected.any(axis=1))
+            warnings.warn(f"{quote_names(columns, 4)}{where}: {problem}", stacklevel=4)
 
     unseen = np.zeros(seen.shape, bool)
-    unseen[:, network.targets] = blind
+    unseen[:, network.targets] = no_history
     warn(unseen, f"no value in the last {lookback} rows, so no forecast")
     warn(
-        ~unseen & (seen < _THIN * lookback),
+        ~unseen & (seen < _MIN_OBSERVED * lookback),
         f"the last {lookback} rows are mostly missing, so the forecast rests on little",
     )
-    return Origins(ends, np.where(blind.all(axis=1), 0, counts), blind)
+    return Origins(ends, np.where(no_history.all(axis=1), 0, counts), no_history)
 
 
 def _rows_ahead(series: TimeSeries, ends: np.ndarray, inputs: Inputs, horizon: int) -> np.ndarray:
@@ -87,7 +85,8 @@ def _rows_ahead(series: TimeSeries, ends: np.ndarray, inputs: Inputs, horizon: i
     return counts
 
 
-def _where(series: TimeSeries, faults: np.ndarray) -> str:
+def _where(series: TimeSeries, affected: np.ndarray) -> str:
     if series.groups is None:
         return ""
-    return f" in series {quote_names([series.groups.label(i) for i in np.flatnonzero(faults)], 3)}"
+    labels = [series.groups.label(i) for i in np.flatnonzero(affected)]
+    return f" in series {quote_names(labels, 3)}"

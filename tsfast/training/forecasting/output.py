@@ -25,7 +25,7 @@ _FORMATS = {
     ".json": "json",
 }
 # Other programs would not open CSV text under these names.
-_UNWRITTEN = re.compile(
+_UNSUPPORTED = re.compile(
     r"\.(xls[bm]?|ods|feather|arrow|orc|h5|hdf5?|nc|pkl|pickle|np[yz]|pth?|db|sqlite|jsonl|xml|html?"
     r"|zip|gz|bz2|xz|zst|png|jpe?g|svg|pdf)"
 )
@@ -39,7 +39,7 @@ class Table(NamedTuple):
 
 def file_format(path: FilePath) -> str:
     suffix = Path(path).suffix.lower()
-    if _UNWRITTEN.fullmatch(suffix):
+    if _UNSUPPORTED.fullmatch(suffix):
         raise ValueError(
             f"cannot write {suffix} files: end {path} in .csv, .tsv, .parquet, .xlsx or .json"
         )
@@ -59,13 +59,7 @@ def to_frame(table: Table) -> Any:
 
 def write(table: Table, path: FilePath, kind: str) -> None:
     check_output(path)
-    encoders = {
-        "csv": _csv,
-        "tsv": lambda table: _csv(table, "\t"),
-        "parquet": _parquet,
-        "xlsx": _xlsx,
-        "json": _json,
-    }
+    encoders = {"csv": _csv, "tsv": _tsv, "parquet": _parquet, "xlsx": _xlsx, "json": _json}
     data = encoders[kind](table)
     if os.fspath(path) != STANDARD_OUTPUT:
         with atomic_write(path) as file:
@@ -78,17 +72,18 @@ def write(table: Table, path: FilePath, kind: str) -> None:
 
 
 def _rows(table: Table, dates_as_text: bool = True) -> Any:
-    """Of plain values, with None for a missing one."""
+    """The rows as tuples of built-in values, with None for a missing one."""
 
     def plain(cells: Any) -> list[Any]:
         if isinstance(cells, np.ndarray):
             return [None if cell != cell else cell for cell in cells.tolist()]
         codes, times = cells.factorize()
-        dates = [
-            time.date() if table.dates_only else time.to_pydatetime(warn=False) for time in times
-        ]
-        if dates_as_text or (times.tz is not None and not table.dates_only):
-            dates = [str(time.date() if table.dates_only else time) for time in times]
+        if table.dates_only:
+            dates = [str(time.date()) if dates_as_text else time.date() for time in times]
+        elif dates_as_text or times.tz is not None:  # A spreadsheet's dates have no zone.
+            dates = [str(time) for time in times]
+        else:
+            dates = [time.to_pydatetime(warn=False) for time in times]
         return [dates[code] for code in codes]
 
     return zip(*(plain(cells) for _, cells in table.columns), strict=True)
@@ -97,23 +92,21 @@ def _rows(table: Table, dates_as_text: bool = True) -> Any:
 def _csv(table: Table, separator: str = ",") -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
-    writer.writerow(_as_text(name) for name, _ in table.columns)
-    for row in _rows(table):
-        writer.writerow(
-            f"{cell:.12g}"
-            if isinstance(cell, float)
-            else _as_text(cell)
-            if isinstance(cell, str)
-            else cell
-            for cell in row
-        )
+    writer.writerow(_csv_cell(name) for name, _ in table.columns)
+    writer.writerows(map(_csv_cell, row) for row in _rows(table))
     return text.getvalue().encode()
 
 
-def _as_text(text: str) -> str:
-    """Stops a spreadsheet from running a name as a formula."""
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"-\d+", text)
-    return f"'{text}" if is_formula else text
+def _tsv(table: Table) -> bytes:
+    return _csv(table, "\t")
+
+
+def _csv_cell(cell: Any) -> Any:
+    """An apostrophe stops a spreadsheet from running a name as a formula."""
+    if not isinstance(cell, str):
+        return f"{cell:.12g}" if isinstance(cell, float) else cell
+    is_formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"-\d+", cell)
+    return f"'{cell}" if is_formula else cell
 
 
 def _json(table: Table) -> bytes:

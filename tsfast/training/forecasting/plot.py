@@ -15,7 +15,7 @@ from ..checkpoint import check_not_checkpoint
 
 _MAX_PANELS = 12
 # A column name is text: dollar signs in it are not TeX.
-_LITERAL = {"parse_math": False, "usetex": False}
+_NO_TEX = {"parse_math": False, "usetex": False}
 
 
 class Panel(NamedTuple):
@@ -34,9 +34,8 @@ def draw(every_panel: Iterable[Panel], count: int, path: FilePath) -> None:
     check_not_checkpoint(path)
     panels = list(islice(every_panel, _MAX_PANELS))
     # A bare Figure needs no display and leaves pyplot's state alone.
-    figure = require("matplotlib.figure").Figure(
-        (10, 0.6 + 2.2 * len(panels)), layout="constrained"
-    )
+    inches = 10, 0.6 + 2.2 * len(panels)
+    figure = require("matplotlib.figure").Figure(inches, layout="constrained")
     file_format = Path(path).suffix[1:].lower()
     if file_format not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"cannot tell the image format of {path}: end it in .png, .svg or .pdf")
@@ -48,7 +47,7 @@ def draw(every_panel: Iterable[Panel], count: int, path: FilePath) -> None:
     fonts = _fonts_for("".join(panel.title for panel in panels))
     rows = figure.subplots(len(panels), 2 if panels[0].parts else 1, squeeze=False)
     for panel, axes in zip(panels, rows, strict=True):
-        axes[0].set_title(panel.title, loc="left", family=fonts, **_LITERAL)
+        axes[0].set_title(panel.title, loc="left", family=fonts, **_NO_TEX)
         _draw_panel(panel, axes)
     for top in rows[0]:
         top.legend(fontsize="small")
@@ -63,9 +62,8 @@ def _draw_panel(panel: Panel, axes: Any) -> None:
     if len(panel.quantiles) > 1:
         low, high = min(panel.quantiles), max(panel.quantiles)
         band = panel.quantiles[low], panel.quantiles[high]
-        axes[0].fill_between(
-            panel.future, *band, alpha=0.25, label=f"q{100 * low:g}-q{100 * high:g}"
-        )
+        label = f"q{100 * low:g}-q{100 * high:g}"
+        axes[0].fill_between(panel.future, *band, alpha=0.25, label=label)
     for part, values in panel.parts.items():
         if part == "level":
             axes[1].set_title(f"added to a level of {values[0]:.4g}", loc="left")
@@ -84,15 +82,17 @@ def _fonts_for(text: str) -> list[str]:
     fonts = require("matplotlib.font_manager")
     families = list(fonts.FontProperties().get_family())
 
-    def lacks(path: str, letters: set[str]) -> set[str]:
+    def missing_from(path: str, letters: set[str]) -> set[str]:
         with suppress(OSError, RuntimeError):
             font = fonts.get_font(path)
             return {letter for letter in letters if not font.get_char_index(ord(letter))}
         return letters
 
-    missing = lacks(fonts.findfont(fonts.FontProperties()), {c for c in text if c.isprintable()})
+    missing = missing_from(
+        fonts.findfont(fonts.FontProperties()), {c for c in text if c.isprintable()}
+    )
     for entry in _installed(fonts) if missing else ():
-        if (left := lacks(entry.fname, missing)) != missing:
+        if (left := missing_from(entry.fname, missing)) != missing:
             families, missing = [*families, entry.name], left
         if not missing:
             break

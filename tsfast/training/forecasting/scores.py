@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...tables.notes import counted
-from ...tables.series import TimeSeries, owners
+from ...tables.series import TimeSeries, series_of_rows
 from ..networks import Network
 from ..ranks import Ranks
 from ..windows import Batch, Windows
@@ -71,12 +71,12 @@ class Scores:
 def predictions(
     network: Network, windows: Windows, batch_size: int, ranks: Ranks
 ) -> Iterator[tuple[Tensor, Batch]]:
-    """This rank's share of the windows, with the network's output for them."""
+    """This rank's shard of the windows, with the network's output for them."""
     network.eval()
     for indices in torch.arange(len(windows)).split(batch_size):
-        if len(mine := ranks.share(indices)):
-            batch = windows.batch(mine)
-            yield network(batch.x, batch.x_mask, batch.side), batch
+        if len(shard := ranks.shard(indices)):
+            batch = windows.batch(shard)
+            yield network(batch.x, batch.x_mask, batch.covariates), batch
 
 
 def score(
@@ -92,12 +92,10 @@ def score(
     data, targets = windows.data, network.targets
     names = data.series.columns[targets]
     shape = len(history_stops), len(data.series.columns)
-    mean, std = (
-        torch.tensor(np.broadcast_to(a, shape)[:, targets])
-        for a in (data.scaler.mean, data.scaler.std)
-    )
+    mean = torch.tensor(np.broadcast_to(data.scaler.mean, shape)[:, targets])
+    std = torch.tensor(np.broadcast_to(data.scaler.std, shape)[:, targets])
     change = torch.from_numpy(_mean_change(data.series, targets, history_stops, season))
-    # By forecast: squared and absolute errors, both again in units, and scaled errors.
+    # [model, naive, seasonal] x [squared, absolute, both again in the data's units, MASE's].
     errors = torch.zeros(3, 5, len(names), dtype=torch.float64)
     counts = torch.zeros(3, len(names), dtype=torch.float64)  # observed, with a scale, in the band
     for output, batch in predictions(network, windows, batch_size, ranks):
@@ -112,22 +110,16 @@ def score(
         naive = _last_observed(batch)[..., targets]
         forecasts = network.point(output), naive, _last_season(windows, batch, season, naive)
         for sums, forecast in zip(errors, forecasts, strict=True):
-            squared, absolute = (
-                total((forecast - batch.y).square()),
-                total((forecast - batch.y).abs()),
-            )
+            error = forecast - batch.y
+            squared, absolute = total(error.square()), total(error.abs())
             scaled = torch.where(scale > 0, absolute * unit / scale, 0)
-            sums += torch.stack(
-                (squared, absolute, squared * unit**2, absolute * unit, scaled)
-            ).sum(1)
-        observed = total(torch.ones_like(batch.y))
-        inside = (
-            total((output[:, 0] <= batch.y) & (batch.y <= output[:, -1]))
-            if network.quantiles
-            else observed
-        )
-        counts += torch.stack((observed, observed * (scale > 0), inside)).sum(1)
-    errors, (observed, with_scale, inside) = ranks.sum(errors), ranks.sum(counts)
+            terms = squared, absolute, squared * unit**2, absolute * unit, scaled
+            sums += torch.stack(terms).sum(1)
+        observed = inside = total(torch.ones_like(batch.y))
+        if network.quantiles:
+            inside = total((output[:, 0] <= batch.y) & (batch.y <= output[:, -1]))
+        counts += torch.stack((observed, observed.where(scale > 0, 0), inside)).sum(1)
+    errors, (observed, with_scale, inside) = ranks.all_reduce(errors), ranks.all_reduce(counts)
 
     mse, mae = (errors[:, :2].sum(2) / observed.sum()).T.tolist()
     mase = (errors[:, 4].sum(1) / with_scale.sum()).tolist() if with_scale.any() else [None] * 3
@@ -157,10 +149,17 @@ def score(
 
 def _mean_change(series: TimeSeries, targets: slice, stops: np.ndarray, season: int) -> np.ndarray:
     """`[series, targets]`; 0 where no two observed values are a season apart."""
-    values, starts, owner = series.values[:, targets], series.bounds[:-1], owners(series.bounds)
+    values, starts, row_series = (
+        series.values[:, targets],
+        series.bounds[:-1],
+        series_of_rows(series.bounds),
+    )
     rows = np.arange(len(values))
     change = np.abs(values - values[np.maximum(rows - season, 0)])
-    known = ~np.isnan(change) & ((rows >= starts[owner] + season) & (rows < stops[owner]))[:, None]
+    known = (
+        ~np.isnan(change)
+        & ((rows >= starts[row_series] + season) & (rows < stops[row_series]))[:, None]
+    )
     pairs = np.add.reduceat(known, starts, dtype=np.int64)
     return np.add.reduceat(np.where(known, change, 0), starts) / np.maximum(pairs, 1)
 
@@ -173,7 +172,7 @@ def _last_observed(batch: Batch) -> Tensor:
 
 
 def _last_season(windows: Windows, batch: Batch, season: int, naive: Tensor) -> Tensor:
-    """It may lie before the lookback. Where it is missing, the naive forecast stands in."""
+    """The seasonal naive forecast, which may read before the lookback; `naive` where missing."""
     rows = batch.start[:, None] - season + torch.arange(windows.horizon) % season
     values = windows.data.values[:, windows.targets][rows.clamp(min=0)]
     too_early = (rows < windows.first_rows[batch.series, None]).to(values.device)
