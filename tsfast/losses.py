@@ -16,13 +16,44 @@ __all__ = ["mae", "mape", "mase", "mse_mae", "pinball", "smape"]
 
 
 def mae(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-    """Mean absolute error."""
+    """The mean absolute error.
+
+    Args:
+        prediction: The forecast, of any shape.
+        target: The true values, of the same shape.
+        mask: Shaped like the target, and true where a value counts. Sizes of 1 are repeated.
+
+    Returns:
+        A scalar: the mean over the values that count, or 0 if none does.
+
+    Raises:
+        TypeError: An argument is not a tensor.
+        ValueError: The shapes disagree, or the mask is on another device.
+
+    Example:
+        >>> target = torch.tensor([1.0, 5.0, torch.nan])
+        >>> tsfast.losses.mae(torch.ones(3), target, mask=~target.isnan())
+        tensor(2.)
+    """
     prediction, target, valid = _zero_masked(prediction, target, mask)
     return _mean((target - prediction).abs(), valid)
 
 
 def mse_mae(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-    """Half the mean squared error plus half the mean absolute error: PatchMixer's loss."""
+    """Half the mean squared error plus half the mean absolute error: PatchMixer's loss.
+
+    Args:
+        prediction: The forecast, of any shape.
+        target: The true values, of the same shape.
+        mask: Shaped like the target, and true where a value counts. Sizes of 1 are repeated.
+
+    Returns:
+        A scalar: the mean over the values that count, or 0 if none does.
+
+    Raises:
+        TypeError: An argument is not a tensor.
+        ValueError: The shapes disagree, or the mask is on another device.
+    """
     prediction, target, valid = _zero_masked(prediction, target, mask)
     error = target - prediction
     return _mean(error.square() + error.abs(), valid) / 2
@@ -31,7 +62,27 @@ def mse_mae(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> T
 def pinball(
     prediction: Tensor, target: Tensor, quantiles: Sequence[float], mask: Tensor | None = None
 ) -> Tensor:
-    """Quantile loss of a `[B, Q, ...]` prediction for a `[B, ...]` target, averaged over Q too."""
+    """The quantile loss, `max(q * error, (q - 1) * error)` with `error = target - prediction`.
+
+    Args:
+        prediction: `[B, Q, ...]`, a forecast for each quantile.
+        target: The true values `[B, ...]`.
+        quantiles: The Q levels q, in the prediction's order.
+        mask: Shaped like the target, and true where a value counts. Sizes of 1 are repeated.
+
+    Returns:
+        A scalar: the mean over the quantiles and the values that count, or 0 if none does.
+
+    Raises:
+        TypeError: `prediction`, `target` or `mask` is not a tensor.
+        ValueError: There is no quantile or one is not strictly between 0 and 1, the shapes
+            disagree, or the mask is on another device.
+
+    Example:
+        >>> prediction = torch.tensor([[[8.0], [14.0]]])  # batch, quantiles, horizon
+        >>> tsfast.losses.pinball(prediction, torch.tensor([[10.0]]), quantiles=(0.25, 0.75))
+        tensor(0.7500)
+    """
     _check_tensors(prediction=prediction, target=target)
     if len(quantiles) == 0 or not all(0 < level < 1 for level in quantiles):
         raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles}.")
@@ -50,13 +101,39 @@ def pinball(
 
 
 def mape(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-    """Mean absolute percentage error, in percent. A target of 0 has none and does not count."""
+    """The mean absolute percentage error. A target of 0 has none, and does not count.
+
+    Args:
+        prediction: The forecast, of any shape.
+        target: The true values, of the same shape.
+        mask: Shaped like the target, and true where a value counts. Sizes of 1 are repeated.
+
+    Returns:
+        A scalar in percent, or 0 if no value counts.
+
+    Raises:
+        TypeError: An argument is not a tensor.
+        ValueError: The shapes disagree, or the mask is on another device.
+    """
     prediction, target, valid = _zero_masked(prediction, target, mask)
     return 100 * _mean(_ratio((target - prediction).abs(), target.abs()), valid & (target != 0))
 
 
 def smape(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-    """Symmetric MAPE as in the M4 competition, from 0 to 200. Predicting 0 for 0 scores 0."""
+    """The symmetric MAPE of the M4 competition. Predicting 0 for 0 scores 0.
+
+    Args:
+        prediction: The forecast, of any shape.
+        target: The true values, of the same shape.
+        mask: Shaped like the target, and true where a value counts. Sizes of 1 are repeated.
+
+    Returns:
+        A scalar in percent, from 0 to 200, or 0 if no value counts.
+
+    Raises:
+        TypeError: An argument is not a tensor.
+        ValueError: The shapes disagree, or the mask is on another device.
+    """
     prediction, target, valid = _zero_masked(prediction, target, mask)
     return 200 * _mean(_ratio((target - prediction).abs(), target.abs() + prediction.abs()), valid)
 
@@ -69,10 +146,26 @@ def mase(
     mask: Tensor | None = None,
     history_mask: Tensor | None = None,
 ) -> Tensor:
-    """Mean absolute scaled error of a `[B, H, ...]` forecast that follows a `[B, L, ...]` history.
+    """The mean absolute scaled error.
 
     Each series' error is divided by its history's mean absolute change over `period` steps. A
     series without such a change has no scale and does not count.
+
+    Args:
+        prediction: The forecast `[B, H, ...]`.
+        target: The true values `[B, H, ...]`.
+        history: `[B, L, ...]`, the steps before the forecast.
+        period: The steps in a season, or 1 for data without one.
+        mask: Shaped like the target, and true where a value counts. Sizes of 1 are repeated.
+        history_mask: Likewise for the history. A change counts if both of its ends do.
+
+    Returns:
+        A scalar: the mean over the values that count, or 0 if none does.
+
+    Raises:
+        TypeError: An argument other than `period` is not a tensor.
+        ValueError: The shapes disagree, a mask is on another device, or `period` is not from 1 to
+            L - 1.
     """
     prediction, target, valid = _zero_masked(prediction, target, mask)
     _check_tensors(history=history)

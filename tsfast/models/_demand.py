@@ -60,7 +60,23 @@ class DemandForecaster(Layer):
         future_exog: Tensor | None = None,
         static: Tensor | None = None,
     ) -> Tensor:
-        """`x` is `[B, L, C]`, `future_exog` `[B, H, num_exog]` and `static` `[B, num_static]`."""
+        """Forecast the target variable's next steps.
+
+        Args:
+            x: `[B, L, C]`, with the oldest step first.
+            mask: `[B, L, C]`, true where a value counts. Sizes of 1 are repeated. A masked value
+                has no effect, even if it is NaN.
+            future_exog: `[B, H, num_exog]`, known for the steps to forecast. RevIN does not see it.
+            static: `[B, num_static]`, which describes each series. RevIN does not see it either.
+
+        Returns:
+            `[B, H]` from the point model, or `[B, Q, H]` from the quantile model, in x's units.
+
+        Raises:
+            TypeError: An input is not a floating-point tensor, or `mask` is not a tensor.
+            ValueError: A shape is not the one that the model was built for, the devices disagree,
+                or `future_exog` or `static` is missing or was not expected.
+        """
         mask = check_window(x, mask, self.lookback, self.num_features)
         batch = x.shape[0]
         _check_covariate(

@@ -14,9 +14,22 @@ from .patchers import Patcher
 
 
 class PooledBackbone(Layer):
-    """Patches each variable, mixes its tokens along time and `d_model`, and averages the variables.
+    """A PatchMixer backbone that summarises a window `[B, L, C]` as `[B, out_features]`.
 
-    Given `revin`, `forward` normalises `x` first and leaves the statistics in that module.
+    It patches each variable, mixes its tokens along time and `d_model`, and averages the variables.
+
+    Args:
+        lookback: L, the number of steps in a window.
+        patcher: A `PatchEmbed`, `StrideMixturePatcher` or `OffsetPatcher`.
+        kernel_size: The width of each mixer block's depthwise convolution.
+        depth: The number of mixer blocks.
+
+    Attributes:
+        out_features: The patcher's `d_model` times its number of patches.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, or the patcher does not fit the lookback.
     """
 
     def __init__(
@@ -34,6 +47,20 @@ class PooledBackbone(Layer):
     def forward(
         self, x: Tensor, *, revin: RevIN | None = None, mask: Tensor | None = None
     ) -> Tensor:
+        """Summarise each window as one vector.
+
+        Args:
+            x: `[B, L, C]`, with the oldest step first.
+            revin: A layer that normalises x first, and keeps the statistics for its "denorm".
+            mask: With `revin`: `[B, L, C]`, true where a value counts. Sizes of 1 are repeated.
+
+        Returns:
+            The summaries `[B, out_features]`.
+
+        Raises:
+            TypeError: x is not a floating-point tensor, or `mask` is not a tensor.
+            ValueError: The shapes or devices disagree, or there is a `mask` but no `revin`.
+        """
         mask = check_window(x, mask, self.lookback)
         tokens = call_on_normalized(self.patcher, (PatchEmbed,), x, revin, mask)
         mixed = self.blocks(tokens.flatten(0, 1).transpose(1, 2))
@@ -41,10 +68,19 @@ class PooledBackbone(Layer):
 
 
 class MultiScaleBackbone(Layer):
-    """Projects several pooled backbones to `branch_dim` each and fuses them into `fused_dim`.
+    """Several pooled backbones, fused into one summary `[B, fused_dim]` of a window `[B, L, C]`.
 
-    `fusion="concat"` joins the branches; `"gated"` averages them with softmax weights that depend
-    on the window. `forward` is as `PooledBackbone`'s.
+    Args:
+        branches: One or more backbones of the same lookback, usually with different patch lengths.
+        branch_dim: The size to which each branch's summary is projected.
+        fused_dim: The size of the result, which is also `out_features`.
+        fusion: "concat" joins the branches, and "gated" averages them with softmax weights that
+            depend on the window.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, `fusion` is unknown, there is no branch, or their lookbacks
+            differ.
     """
 
     def __init__(
@@ -70,6 +106,20 @@ class MultiScaleBackbone(Layer):
     def forward(
         self, x: Tensor, *, revin: RevIN | None = None, mask: Tensor | None = None
     ) -> Tensor:
+        """Summarise each window as one vector.
+
+        Args:
+            x: `[B, L, C]`, with the oldest step first.
+            revin: A layer that normalises x first, and keeps the statistics for its "denorm".
+            mask: With `revin`: `[B, L, C]`, true where a value counts. Sizes of 1 are repeated.
+
+        Returns:
+            The summaries `[B, fused_dim]`.
+
+        Raises:
+            TypeError: x is not a floating-point tensor, or `mask` is not a tensor.
+            ValueError: The shapes or devices disagree, or there is a `mask` but no `revin`.
+        """
         x = normalize(x, revin, mask)  # once for all branches
         pairs = zip(self.branches, self.projections, strict=True)
         summaries = torch.stack([project(branch(x)) for branch, project in pairs], dim=1)

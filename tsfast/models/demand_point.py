@@ -11,10 +11,45 @@ from .expander import TemporalExpander
 
 
 class DemandPointForecaster(DemandForecaster):
-    """Forecasts variable `target` as `[B, H]` from all the variables of `[B, L, C]`.
+    """A PatchMixer that forecasts one variable as `[B, H]` from all the variables of `[B, L, C]`.
 
-    The `"gated"` head blends a straight line with a zero-mean residual that is gated at each step,
-    then rescales and refines the result. The `"mlp"` head is three plain layers.
+    Args:
+        num_features: C, the number of variables.
+        lookback: L, the number of steps that the model sees.
+        horizon: H, the number of steps that it forecasts.
+        target: The index of the variable to forecast.
+        patch_len: The steps in a patch.
+        stride: The steps from the start of one patch to the next.
+        kernel_size: The width of each mixer block's depthwise convolution.
+        d_model: The size of a token.
+        depth: The number of mixer blocks in the backbone.
+        patcher: "fixed" is `PatchEmbed`, "strides" blends half, one and two times the patch length
+            and stride, and "offsets" learns where each patch starts.
+        head: "gated" blends a straight line with a zero-mean residual that is gated at each step,
+            then rescales and refines the result. "mlp" is three plain layers.
+        width: The number of features for each forecast step.
+        season: The period of the data, in steps. It is at least 2, and need not be whole.
+        harmonics: The most harmonics of the season that a forecast step sees.
+        dropout: The dropout rate of the tokens and in the head.
+        num_exog: The number of inputs in `future_exog`, which shift each step linearly.
+        exog_units: The unit of that shift: "normalized" for standard deviations of the target's
+            window, or "raw" for the target's own.
+        num_static: The number of inputs in `static`.
+        non_negative: In eval mode, clamp the forecast at 0. Leave it off for standardised data.
+
+    Attributes:
+        backbone: The `PooledBackbone` that summarises a window.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size, `target`, `season` or `dropout` is out of range, a choice is unknown,
+            or no patch fits the lookback.
+
+    Example:
+        >>> model = tsfast.models.DemandPointForecaster(3, 52, 13, d_model=8, num_exog=1)
+        >>> promotions = torch.zeros(4, 13, 1)  # Known for the steps to forecast.
+        >>> model(torch.rand(4, 52, 3), future_exog=promotions).shape
+        torch.Size([4, 13])
     """
 
     def __init__(

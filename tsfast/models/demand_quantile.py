@@ -13,10 +13,48 @@ from .expander import TemporalExpander
 
 
 class DemandQuantileForecaster(DemandForecaster):
-    """Forecasts `quantiles` of variable `target` as `[B, Q, H]` from all of `[B, L, C]`.
+    """A PatchMixer that forecasts quantiles of one variable as `[B, Q, H]` from `[B, L, C]`.
 
-    The quantiles never cross. Each of `branches` is a `(patch_len, stride, kernel_size)`. Train it
-    with `tsfast.losses.pinball`.
+    The quantiles never cross. Train it with `tsfast.losses.pinball`.
+
+    Args:
+        num_features: C, the number of variables.
+        lookback: L, the number of steps that the model sees.
+        horizon: H, the number of steps that it forecasts.
+        target: The index of the variable to forecast.
+        quantiles: The Q levels to forecast. They increase, and lie strictly between 0 and 1.
+        branches: The `(patch_len, stride, kernel_size)` of each branch of the backbone.
+        d_model: The size of a token.
+        depth: The number of mixer blocks in each branch.
+        patcher: "fixed" is `PatchEmbed`, "strides" blends half, one and two times the patch length
+            and stride, and "offsets" learns where each patch starts.
+        branch_dim: The size of each branch's summary.
+        fused_dim: The size of the summary of all branches.
+        fusion: "concat" joins the branches, and "gated" takes a learned weighted mean of them.
+        width: The number of features for each forecast step.
+        season: The period of the data, in steps. It is at least 2, and need not be whole.
+        harmonics: The most harmonics of the season that a forecast step sees.
+        fourier_pairs: The most harmonics of the season in the median's Fourier series.
+        dropout: The dropout rate of the tokens and in the expander.
+        num_exog: The number of inputs in `future_exog`, which shift each step linearly.
+        exog_units: The unit of that shift: "normalized" for standard deviations of the target's
+            window, or "raw" for the target's own.
+        num_static: The number of inputs in `static`.
+        non_negative: In eval mode, clamp the forecast at 0. Leave it off for standardised data.
+
+    Attributes:
+        backbone: The `MultiScaleBackbone` that summarises a window.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size, `target`, `season` or `dropout` is out of range, a choice is unknown,
+            no patch fits the lookback, or `quantiles` or `branches` are not as described.
+
+    Example:
+        >>> model = tsfast.models.DemandQuantileForecaster(3, 52, 13, d_model=8)
+        >>> low, median, high = model(torch.rand(4, 52, 3)).unbind(1)
+        >>> median.shape, bool((low <= high).all())
+        (torch.Size([4, 13]), True)
     """
 
     def __init__(

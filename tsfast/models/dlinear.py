@@ -13,10 +13,26 @@ from ._checks import check_window
 
 
 class DLinear(Layer):
-    """One linear map of a moving average plus one of the remainder: `[B, L, C] -> [B, H, C]`.
+    """DLinear: one linear map of a moving average, plus one of the remainder.
 
-    The variables share the maps unless `individual` is set. A masked value is replaced by the mean
-    of its series' other values.
+    It forecasts `[B, H, C]` from `[B, L, C]`. A masked value is replaced by the mean of its series'
+    other values.
+
+    Args:
+        num_features: C, the number of variables.
+        lookback: L, the number of steps that the model sees.
+        horizon: H, the number of steps that it forecasts.
+        kernel_size: The steps in the moving average.
+        individual: Give each variable its own maps, instead of sharing them.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1.
+
+    Example:
+        >>> model = tsfast.models.DLinear(7, lookback=96, horizon=24)
+        >>> model(torch.randn(8, 96, 7)).shape
+        torch.Size([8, 24, 7])
     """
 
     def __init__(
@@ -37,6 +53,20 @@ class DLinear(Layer):
         self.trend, self.remainder = linear(lookback, horizon), linear(lookback, horizon)
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Forecast the steps that follow each window.
+
+        Args:
+            x: `[B, L, C]`, with the oldest step first.
+            mask: `[B, L, C]`, true where a value counts. Sizes of 1 are repeated. A masked value
+                has no effect, even if it is NaN.
+
+        Returns:
+            The forecast `[B, H, C]`, in x's units.
+
+        Raises:
+            TypeError: x is not a floating-point tensor, or `mask` is not a tensor.
+            ValueError: A shape is not what the model was built for, or the devices disagree.
+        """
         mask = check_window(x, mask, self.lookback, self.num_features)
         if mask is not None:
             # Dividing before the sum keeps half precision from overflowing.

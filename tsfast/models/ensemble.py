@@ -10,10 +10,24 @@ from ..nn._base import Layer
 
 
 class MedianEnsemble(Layer):
-    """The median forecast of models, trained apart, that may differ in their lookback.
+    """The median forecast of models that were trained apart, and may differ in their lookback.
 
-    The input spans the longest lookback, and each member sees as many of its newest steps as its
-    own `lookback` attribute says.
+    Args:
+        members: Models that are called as `member(x, mask)`, give forecasts of one shape, and have
+            the attributes `lookback`, `horizon` and `num_features`.
+
+    Attributes:
+        lookback: L, the longest of the members' lookbacks.
+
+    Raises:
+        TypeError: A member is not a module, or lacks one of the attributes.
+        ValueError: There is no member, or they disagree on `horizon` or `num_features`.
+
+    Example:
+        >>> members = [tsfast.models.DLinear(3, lookback, 6) for lookback in (12, 24, 36)]
+        >>> ensemble = tsfast.models.MedianEnsemble(members)
+        >>> ensemble(torch.randn(4, ensemble.lookback, 3)).shape
+        torch.Size([4, 6, 3])
     """
 
     def __init__(self, members: Iterable[nn.Module]) -> None:
@@ -27,7 +41,21 @@ class MedianEnsemble(Layer):
         self.num_features = _common_size(self.members, "num_features")
 
     def forward(self, x: Tensor, mask: Tensor | None = None, **inputs: Tensor) -> Tensor:
-        """Further inputs, such as `future_exog`, go to every member."""
+        """Forecast with every member, and take the median.
+
+        Args:
+            x: `[B, L, ...]`. Each member sees as many of the newest steps as its own lookback.
+            mask: Shaped like x, and true where a value counts. Sizes of 1 are repeated.
+            **inputs: Further inputs for every member, such as `future_exog`.
+
+        Returns:
+            A tensor shaped like one member's forecast. Of an even number of members it is the mean
+            of the middle two, and it is NaN wherever any member's is.
+
+        Raises:
+            TypeError: x is not a floating-point tensor, or `mask` is not a tensor.
+            ValueError: x does not have L steps, or the mask's shape or device disagrees with it.
+        """
         check_floating("x", x)
         if x.dim() < 2 or x.shape[1] != self.lookback:
             raise ValueError(

@@ -12,10 +12,26 @@ from ._checks import check_shape
 
 
 class TemporalExpander(LayerWithConstants):
-    """Maps `[B, in_features]` to `[B, horizon, width]`.
+    """Expands a summary `[B, in_features]` to features for each forecast step, `[B, H, width]`.
 
-    Each step joins the input to that step's sines and cosines of the season (up to `harmonics`
-    pairs) and passes through an MLP. `conv` adds a depthwise convolution over the steps.
+    Each step joins the summary to its own sines and cosines of the season, and goes through an MLP.
+
+    Args:
+        in_features: The size of the summary.
+        horizon: H, the number of forecast steps.
+        width: The number of features for each step.
+        season: The period of the data, in steps. It need not be whole.
+        harmonics: The most harmonics of the season to use. Those that would alias are left out.
+        conv: Add a residual depthwise convolution over the steps.
+        dropout: The dropout rate in the MLP.
+
+    Attributes:
+        waves: `[H, 2K]`, the sines and then the cosines of the K harmonics in use.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, `season` is under 2 or infinite, or `dropout` is out of
+            range.
     """
 
     waves: Tensor
@@ -42,6 +58,18 @@ class TemporalExpander(LayerWithConstants):
         self.conv = nn.Conv1d(width, width, 3, padding=1, groups=width) if conv else None
 
     def forward(self, z: Tensor) -> Tensor:
+        """Compute each forecast step's features.
+
+        Args:
+            z: The summaries `[B, in_features]`.
+
+        Returns:
+            The features `[B, H, width]`.
+
+        Raises:
+            TypeError: z is not a floating-point tensor.
+            ValueError: z has another shape.
+        """
         check_shape("z", z, batch=None, in_features=self.in_features)
         steps = self.mlp(self.from_input(z)[:, None] + self.from_waves(self.waves.to(z)))
         if self.conv is None:

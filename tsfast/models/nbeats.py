@@ -29,12 +29,37 @@ _PAPER_STACKS = {
 
 
 class NBeats(Layer):
-    """Doubly residual stacks that forecast each variable on its own: `[B, L, C] -> [B, H, C]`.
+    """N-BEATS: doubly residual stacks that forecast `[B, H, C]` from `[B, L, C]`.
 
-    With one variable it also maps `[B, L]` to `[B, H]`. `stacks` names each stack's basis:
-    `("generic",)` is the paper's generic model, `("trend", "seasonality")` its interpretable one.
-    `blocks`, `width` and `share_weights` take one value or one per stack, and default to the
-    paper's for that basis. `load_state_dict` accepts the official checkpoints.
+    Each variable is forecast on its own, with the same weights. `blocks`, `width` and
+    `share_weights` take one value or one for each stack, and default to the paper's for the stack's
+    basis. `load_state_dict` accepts the official checkpoints.
+
+    Args:
+        num_features: C, the number of variables.
+        lookback: L, the number of steps that the model sees.
+        horizon: H, the number of steps that it forecasts.
+        stacks: Each stack's basis: "generic", "trend" or "seasonality". `("generic",)` is the
+            paper's generic model, and `("trend", "seasonality")` its interpretable one.
+        blocks: The number of blocks in a stack.
+        width: The size of a block's hidden layers.
+        layers: The number of hidden layers in a block.
+        degree: The highest power of time in the trend basis.
+        share_weights: Whether the blocks of a stack share their weights.
+        revin: Normalise each window with RevIN, and undo that on the forecast.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, `degree` is not an integer of at least 0, a basis is unknown,
+            or a sequence does not have one value for each stack.
+
+    Example:
+        >>> model = tsfast.models.NBeats(1, 18, 6, stacks=("trend", "seasonality"), width=32)
+        >>> x = torch.randn(4, 18)  # With one variable, its dimension may be left out.
+        >>> model(x).shape
+        torch.Size([4, 6])
+        >>> list(model.decompose(x))
+        ['level', 'trend', 'seasonality']
     """
 
     def __init__(
@@ -86,7 +111,20 @@ class NBeats(Layer):
         self.register_load_state_dict_pre_hook(_prepare_checkpoint)
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
-        """`mask`, shaped like `x`, is false at holes and at the padding before a short history."""
+        """Forecast the steps that follow each window.
+
+        Args:
+            x: `[B, L, C]` with the oldest step first, or `[B, L]` if there is one variable.
+            mask: Shaped like x, and false at missing values and at the padding before a short
+                history. Sizes of 1 are repeated.
+
+        Returns:
+            The forecast `[B, H, C]`, or `[B, H]` for an x of `[B, L]`, in x's units.
+
+        Raises:
+            TypeError: x is not a floating-point tensor, or `mask` is not a tensor.
+            ValueError: A shape is not what the model was built for, or the devices disagree.
+        """
         level, parts = self._run_stacks(x, mask)
         forecast = sum(parts.values(), level)
         if self.revin is not None:
@@ -94,9 +132,20 @@ class NBeats(Layer):
         return forecast.squeeze(2) if x.dim() == 2 else forecast
 
     def decompose(self, x: Tensor, mask: Tensor | None = None) -> dict[str, Tensor]:
-        """Parts that sum to the forecast: `"level"`, the last observed value, then each stack's.
+        """Split the forecast into parts that sum to it.
 
-        A stack goes by its basis, numbered if that repeats: `"generic_1"`, `"generic_2"`.
+        Args:
+            x: `[B, L, C]` with the oldest step first, or `[B, L]` if there is one variable.
+            mask: Shaped like x, and false at missing values and at the padding before a short
+                history. Sizes of 1 are repeated.
+
+        Returns:
+            Tensors of the forecast's shape: "level", the last observed value, and then each
+            stack's. A stack is named by its basis, numbered if that repeats: "generic_1".
+
+        Raises:
+            TypeError: x is not a floating-point tensor, or `mask` is not a tensor.
+            ValueError: A shape is not what the model was built for, or the devices disagree.
         """
         level, parts = self._run_stacks(x, mask)
         if self.revin is not None:

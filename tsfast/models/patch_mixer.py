@@ -17,11 +17,33 @@ _LARGE_BATCH = 2**20
 
 
 class PatchMixer(Layer):
-    """Forecasts `[B, horizon, C]` from `[B, lookback, C]`, each variable on its own.
+    """PatchMixer, which forecasts `[B, H, C]` from `[B, L, C]`, each variable on its own.
 
+    It applies RevIN, a patch embedding and mixer blocks, and adds a linear head to an MLP head.
     The state dict has the official checkpoint's keys, which is why the layers sit under `.model`.
-    With `recompute_tokens`, backward computes the tokens of a large batch again instead of keeping
-    them: the embedding's and, on the CPU, the mixer blocks'.
+
+    Args:
+        num_features: C, the number of variables.
+        lookback: L, the number of steps that the model sees.
+        horizon: H, the number of steps that it forecasts.
+        patch_len: The steps in a patch.
+        stride: The steps from the start of one patch to the next.
+        kernel_size: The width of each mixer block's depthwise convolution.
+        d_model: The size of a token.
+        depth: The number of mixer blocks.
+        dropout: The dropout rate of the tokens.
+        head_dropout: The dropout rate in both heads.
+        recompute_tokens: In backward, compute the tokens of a large batch again instead of keeping
+            them: the embedding's and, on the CPU, the mixer blocks'.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, no patch fits the lookback, or a rate is out of range.
+
+    Example:
+        >>> model = tsfast.models.PatchMixer(7, lookback=96, horizon=24, d_model=32)
+        >>> model(torch.randn(8, 96, 7)).shape
+        torch.Size([8, 24, 7])
     """
 
     def __init__(
@@ -66,6 +88,20 @@ class PatchMixer(Layer):
         )
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Forecast the steps that follow each window.
+
+        Args:
+            x: `[B, L, C]`, with the oldest step first.
+            mask: `[B, L, C]`, true where a value counts. Sizes of 1 are repeated. A masked value
+                has no effect, even if it is NaN.
+
+        Returns:
+            The forecast `[B, H, C]`, in x's units.
+
+        Raises:
+            TypeError: x is not a floating-point tensor, or `mask` is not a tensor.
+            ValueError: A shape is not what the model was built for, or the devices disagree.
+        """
         check_layout("x", x, 3, "[batch, lookback, variables]")
         if x.shape[1] != self.lookback:
             raise ValueError(

@@ -22,15 +22,37 @@ class _DynamicPatcher(Layer):
         self.lookback, self._patches, self.d_model = lookback, patches, d_model
 
     def num_patches(self, length: int) -> int:
+        """How many tokens each variable's series becomes.
+
+        Args:
+            length: The series' number of steps.
+
+        Returns:
+            A, the size of the result's third dimension.
+
+        Raises:
+            ValueError: `length` is not the patcher's lookback.
+        """
         if length != self.lookback:
             raise ValueError(f"The patcher was built with lookback={self.lookback}, not {length}.")
         return self._patches
 
 
 class StrideMixturePatcher(_DynamicPatcher):
-    """Embeds each series at several `(patch_len, stride)` scales and blends them by a softmax gate.
+    """Embeds each series at several scales, and blends them by a softmax gate on that series.
 
     Scales with fewer patches than the finest are padded with zero tokens at the end.
+
+    Args:
+        lookback: L, the number of steps in a window.
+        scales: The `(patch_len, stride)` of each embedding.
+        d_model: D, the size of a token.
+        dropout: The dropout rate of each scale's tokens.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, `scales` is not one or more pairs, no patch of a scale fits
+            the lookback, or `dropout` is out of range.
     """
 
     def __init__(
@@ -51,6 +73,18 @@ class StrideMixturePatcher(_DynamicPatcher):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Embed each variable's series at every scale, and blend the tokens.
+
+        Args:
+            x: `[B, L, C]`, with the oldest step first.
+
+        Returns:
+            The tokens `[B, C, A, D]`, where A is `num_patches(L)`.
+
+        Raises:
+            TypeError: x is not a floating-point tensor.
+            ValueError: x is not `[B, L, C]` with the patcher's lookback as L.
+        """
         check_window(x, None, self.lookback)
         shares = self.gate(x.transpose(1, 2))[..., None, None].unbind(2)
         weighted = [share * embed(x) for share, embed in zip(shares, self.embeds, strict=True)]
@@ -59,10 +93,23 @@ class StrideMixturePatcher(_DynamicPatcher):
 
 
 class OffsetPatcher(_DynamicPatcher):
-    """Moves each patch by a learned, fractional offset of at most `max_offset` steps.
+    """A patch embedding that moves each patch by a learned, fractional offset.
 
     A window's variables share the offsets. These start at 0, where the patches are those of
     `PatchEmbed` with `padding="end"`. Beyond the window its first or last value repeats.
+
+    Args:
+        lookback: L, the number of steps in a window.
+        patch_len: The steps in a patch.
+        stride: The steps from the start of one patch to the next, before the offsets.
+        d_model: D, the size of a token.
+        max_offset: The most steps that a patch can move, either way.
+        dropout: The dropout rate of the tokens.
+
+    Raises:
+        TypeError: A size is not an integer.
+        ValueError: A size is under 1, no patch fits the lookback, or `max_offset` or `dropout` is
+            out of range.
     """
 
     def __init__(
@@ -86,11 +133,34 @@ class OffsetPatcher(_DynamicPatcher):
         self.embed = PatchEmbed(patch_len, patch_len, d_model, padding="none", dropout=dropout)
 
     def offsets(self, x: Tensor) -> Tensor:
-        """How many steps later than its anchor each patch starts: `[B, A]`."""
+        """Compute how far each patch moves.
+
+        Args:
+            x: `[B, L, C]`, with the oldest step first.
+
+        Returns:
+            `[B, A]`: how many steps after `index * stride` each patch starts.
+
+        Raises:
+            TypeError: x is not a floating-point tensor.
+            ValueError: x is not `[B, L, C]` with the patcher's lookback as L.
+        """
         check_window(x, None, self.lookback)
         return self.max_offset * self.offset_head(x.mean(2)).tanh()
 
     def forward(self, x: Tensor) -> Tensor:
+        """Sample each patch at its offset by linear interpolation, and embed it.
+
+        Args:
+            x: `[B, L, C]`, with the oldest step first.
+
+        Returns:
+            The tokens `[B, C, A, D]`, where A is `num_patches(L)`.
+
+        Raises:
+            TypeError: x is not a floating-point tensor.
+            ValueError: x is not `[B, L, C]` with the patcher's lookback as L.
+        """
         offsets = self.offsets(x).to(x.dtype)
         whole = offsets.detach().floor()
         starts = self.stride * torch.arange(self._patches, device=x.device) + whole.long()

@@ -24,25 +24,44 @@ def read_table(
     header_line: int | None = None,
     gaps: str | None = None,
 ) -> TimeSeries:
-    """Reads a CSV file, a Parquet file or a DataFrame, of one series or many.
+    r"""Read a CSV file, a Parquet file or a DataFrame, of one series or many.
 
-    Each decision is told in a warning, and a table that can be read in two ways raises a
-    ValueError. Both name the option that settles it.
+    What is not given is inferred. Each decision is reported in a warning, and a table that can be
+    read in two ways raises an error. Both name the option that settles it.
 
     Args:
+        source: A path, or a pandas DataFrame or Series, with one row for each time step.
         columns: The variables to read. By default, every column of numbers.
         inputs: Further columns for `TrainConfig.future` and `.static`. They may hold text.
-        id_columns: The columns that tell the series apart; () for one series.
-        date_column: The column of dates, or its parts as "year,month"; "" for none.
+        id_columns: The columns that tell the series apart, or () for one series.
+        date_column: The column of dates, its parts as in "year,month", or "" for none.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         latest_year: The latest that a two-digit year can be. By default, next year.
-        missing: The numbers and words that mark a missing value; () if every number is data.
-        decimal: "." or ",".
-        encoding: A codec's name, such as "cp1251".
-        header_line: The header's line number, from 1; 0 if there is no header.
+        missing: The numbers and words that mark a missing value, or () if every number is data.
+        decimal: The decimal mark, "." or ",".
+        encoding: The name of the file's codec, such as "cp1251".
+        header_line: The header's line number, from 1, or 0 if there is no header.
         gaps: "auto" (the default) masks what is absent from the table's own calendar, "mask"
             masks closed days and hours too, "ignore" takes the rows as consecutive, and "error"
             refuses absent rows.
+
+    Returns:
+        The series, with values `[rows, variables]`, oldest first and NaN where one is missing.
+
+    Raises:
+        TypeError: `source` is not a path, a DataFrame or a Series.
+        ValueError: An option is invalid, a named column is absent, or the table is malformed or can
+            be read in two ways.
+        OSError: The file cannot be read.
+        ImportError: The `train` extra is not installed.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from tsfast.training import read_table
+        >>> _ = Path("sales.csv").write_text("date,sales\n2024-01-01,3\n2024-01-02,5\n")
+        >>> series = read_table("sales.csv")
+        >>> series.columns, series.values.tolist()
+        (('sales',), [[3.0], [5.0]])
     """
     reading = Reading(
         columns=columns,
@@ -71,7 +90,27 @@ def read_csv(
     header_line: int | None = None,
     gaps: str = "error",
 ) -> TimeSeries:
-    """`read_table`, but absent rows are refused by default."""
+    """Read a file as `read_table` does, but refuse absent rows by default.
+
+    Args:
+        path: The file, with one row for each time step.
+        columns: The variables to read. By default, every column of numbers.
+        date_column: The column of dates, its parts as in "year,month", or "" for none.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
+        decimal: The decimal mark, "." or ",".
+        encoding: The name of the file's codec, such as "cp1251".
+        header_line: The header's line number, from 1, or 0 if there is no header.
+        gaps: "error" refuses absent rows. `read_table` describes "auto", "mask" and "ignore".
+
+    Returns:
+        The series, with values `[rows, variables]`, oldest first and NaN where one is missing.
+
+    Raises:
+        ValueError: An option is invalid, a named column is absent, or the table is malformed or can
+            be read in two ways.
+        OSError: The file cannot be read.
+        ImportError: The `train` extra is not installed.
+    """
     return read_table(
         path,
         columns=columns,

@@ -32,21 +32,25 @@ class Groups(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """Evenly spaced rows, oldest first.
+    """Evenly spaced rows, oldest first, of one series or of several that follow one another.
 
-    Attributes:
-        values: `[rows, variables]` in the original units; NaN marks a missing value.
+    `read_table` makes one from a table, and sets the fields from `groups` on.
+
+    Args:
+        values: `[rows, variables]` or `[rows]`, in the original units. NaN marks a missing value.
         columns: The variables' names. By default `column1`, `column2`, ...
         times: A `pandas.DatetimeIndex` with one entry a row, or None.
         step: The pandas offset from one row to the next. By default `times.freq`.
         time_column: The heading of the dates.
-
-    `read_table` sets the rest:
-        groups: The series, if the table is long.
+        groups: The ids and first rows of the series, if the table is long.
         calendar: The times at which rows are due, which `step` may only approximate.
         counter: Each row's number, if a long table has those for dates. `step` is then a number.
         labels: For a column of text, the words that its values 0, 1, ... stand for.
-        reading: How the table was read.
+        reading: How the table was read, for a checkpoint to remember.
+
+    Raises:
+        ValueError: `values` is empty, infinite or of more dimensions, `columns` does not name each
+            variable once, `times` or `groups` has another number of rows, or `times` has no step.
     """
 
     values: np.ndarray
@@ -88,11 +92,25 @@ class TimeSeries:
 
     @property
     def bounds(self) -> np.ndarray:
-        """Each series' first row, and then the number of rows."""
+        """Where each series lies among the rows.
+
+        Returns:
+            `[series + 1]`: each series' first row, and then the number of rows.
+        """
         return np.array([0, len(self)]) if self.groups is None else self.groups.bounds
 
     def select(self, columns: Sequence[str]) -> "TimeSeries":
-        """The named columns, in that order and under those names."""
+        """Take some of the variables.
+
+        Args:
+            columns: Their names. Letter case matters only where it tells two columns apart.
+
+        Returns:
+            A copy with values `[rows, len(columns)]`, in that order and under those names.
+
+        Raises:
+            ValueError: A name is unknown or repeated, or there is none.
+        """
         indices = find_columns(columns, self.columns)
         labels = self.labels and {
             name: self.labels[self.columns[index]]
@@ -103,7 +121,14 @@ class TimeSeries:
         return replace(self, values=values, columns=columns, labels=labels)
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame of the ids, the dates and the variables."""
+        """Convert the series to a table.
+
+        Returns:
+            A pandas DataFrame of the ids, the dates and the variables, with a row for each step.
+
+        Raises:
+            ImportError: pandas is not installed.
+        """
         keys: list[tuple[str, Any]] = self.groups.columns() if self.groups else []
         if self.times is not None or self.counter is not None:
             keys.append((self.time_column, self.counter if self.times is None else self.times))

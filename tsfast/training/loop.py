@@ -26,7 +26,15 @@ _EXOG_LR_FACTOR = 10
 
 @dataclass(frozen=True)
 class Epoch:
-    """`dropped` is the share of the observed targets that selective learning left out."""
+    """The record of one pass over the training windows.
+
+    Attributes:
+        number: The epoch's number, counted from 1.
+        train_loss: The mean loss over the targets that training kept, on standardised data.
+        validation_loss: The mean loss over every observed validation target, likewise.
+        dropped: The share of the observed training targets that selective learning left out.
+        seconds: How long the epoch took, with its validation.
+    """
 
     number: int
     train_loss: float

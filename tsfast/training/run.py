@@ -31,7 +31,14 @@ _MAY_CHANGE_ON_RESUME = ("epochs", "patience", "non_negative", "season")
 
 @dataclass(frozen=True)
 class TrainResult:
-    """`forecaster` has the weights of epoch `best`. `test` is None if there are no test rows."""
+    """What `train` returns.
+
+    Attributes:
+        forecaster: The trained model, with the weights of epoch `best`.
+        history: Every epoch in order, with those from before a resume.
+        best: The epoch with the lowest validation loss.
+        test: That epoch's scores on the test rows, or None if there are no test windows.
+    """
 
     forecaster: Forecaster
     history: list[Epoch]
@@ -49,17 +56,38 @@ def train(
     device: str | torch.device | None = None,
     verbose: bool = False,
 ) -> TrainResult:
-    """Trains until the validation loss stops falling, then scores the best epoch on the test rows.
+    """Train until the validation loss stops falling, then score the best epoch on the test rows.
 
     Under torchrun, or inside a process group, every rank calls this with the same arguments.
 
     Args:
-        series: What `read_table` gives, or a DataFrame or path for it to read.
-        checkpoint: A file to write after each epoch.
+        series: A `TimeSeries`, or a DataFrame or path for `read_table` to read.
+        config: The settings. By default, `TrainConfig()`.
+        checkpoint: A file to write after each epoch, for `Forecaster.load` and for `resume`.
         resume: Continue from `checkpoint`, if it exists.
-        overwrite: Start afresh although it exists.
-        device: By default a GPU if there is one.
+        overwrite: Start afresh although `checkpoint` exists.
+        device: Where to train. By default, on a GPU if there is one.
         verbose: Show a progress bar, each epoch's losses and the test scores.
+
+    Returns:
+        The best epoch's forecaster, the losses of every epoch, and the test scores.
+
+    Raises:
+        TypeError: `series` is not a `TimeSeries`, a DataFrame or a path.
+        ValueError: The table is unreadable or too short, the settings do not suit it or the model,
+            the device cannot be used, or the loss diverges. Or `resume` has no `checkpoint`, comes
+            with `overwrite`, or finds a checkpoint that is damaged or of another run.
+        FileExistsError: `checkpoint` exists, and neither `resume` nor `overwrite` is set.
+        OSError: The table cannot be read, or the checkpoint cannot be written.
+        ImportError: A package of the `train` extra is needed and is not installed.
+
+    Example:
+        >>> from tsfast.training import TimeSeries, TrainConfig, train
+        >>> series = TimeSeries(torch.arange(200.0).sin().numpy(), columns=["load"])
+        >>> config = TrainConfig(model="dlinear", lookback=24, horizon=6, epochs=3, lr=0.01)
+        >>> result = train(series, config)
+        >>> len(result.history), result.test.mae < result.test.naive_mae
+        (3, True)
     """
     if resume and (checkpoint is None or overwrite):
         raise ValueError("resume needs a checkpoint, and cannot be combined with overwrite")

@@ -14,12 +14,14 @@ from .plot import Panel, draw
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """The steps that follow `history`. Every array is `[steps, columns]`.
+    """The steps that follow `history`, as `Forecaster.forecast` returns them.
+
+    Every array is `[steps, columns]`, in the data's own units.
 
     Attributes:
         history: The rows of the forecast columns that the model saw.
-        values: The forecast; of a quantile model, its median. NaN for a column with no history.
-        times: The dates continued, or None if the data had none.
+        values: The forecast, or a quantile model's median. It is NaN for a column with no history.
+        times: A `pandas.DatetimeIndex` that continues the dates, or None if the data had none.
         quantiles: A quantile model's forecast for each level.
         parts: N-BEATS's level and stacks, which add up to `values` before any clamp at 0.
         groups: A long table's series, whose steps lie one series after another.
@@ -34,11 +36,27 @@ class Forecast:
 
     @property
     def columns(self) -> Sequence[str]:
+        """The variables that were forecast.
+
+        Returns:
+            Their names, in the order of the arrays' columns.
+        """
         return self.history.columns
 
     @staticmethod
     def median(forecasts: Sequence["Forecast"]) -> "Forecast":
-        """The ensemble of several models' forecasts of the same data."""
+        """Combine several models' forecasts of the same data.
+
+        Args:
+            forecasts: One or more forecasts. The first gives the history and the dates.
+
+        Returns:
+            The median of their values and of each quantile, without `parts`. A single forecast is
+            returned as it is.
+
+        Raises:
+            ValueError: There is none, or they differ in their columns, steps or quantiles.
+        """
         layouts = {(f.columns, len(f.values), tuple(f.quantiles)) for f in forecasts}
         if len(layouts) != 1:
             raise ValueError(
@@ -55,19 +73,53 @@ class Forecast:
         return replace(forecasts[0], values=values, quantiles=quantiles, parts={})
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame of the ids, the dates and the forecast, as `write` gives them."""
+        """Convert the forecast to a table.
+
+        Returns:
+            A pandas DataFrame with a row for each step: the ids, the date or the step's number, and
+            the forecast. A quantile has a column such as `sales_q10`. Empty columns are left out.
+
+        Raises:
+            ImportError: pandas is not installed.
+        """
         return output.to_frame(self._table())
 
     def write(self, path: FilePath) -> None:
-        """Writes .csv, .tsv, .parquet, .xlsx or .json by the extension; "-" is standard output."""
+        """Write the table of `to_frame` in the format that the file's extension names.
+
+        Args:
+            path: A .csv, .tsv, .parquet, .xlsx or .json file, or "-" for standard output. An
+                extension that names no known format gets CSV.
+
+        Raises:
+            ValueError: The extension names another format, or the table is too large for .xlsx.
+            OSError: The file cannot be written, or is a checkpoint.
+            ImportError: The format needs a package of the `train` extra that is not installed.
+        """
         output.write(self._table(), path, output.file_format(path))
 
     def to_csv(self, path: FilePath) -> None:
-        """Writes UTF-8 with ISO dates. A quantile goes in a column such as `sales_q10`."""
+        """Write the table of `to_frame` as CSV, in UTF-8 with ISO dates.
+
+        Args:
+            path: The file, whatever its extension, or "-" for standard output.
+
+        Raises:
+            OSError: The file cannot be written, or is a checkpoint.
+        """
         output.write(self._table(), path, "csv")
 
     def plot(self, path: FilePath) -> None:
-        """Draws each column, with its band or decomposition, as a .png, .svg or .pdf file."""
+        """Draw each column of each series, up to 12, with its history and its band or parts.
+
+        Args:
+            path: The image file, such as a .png, .svg or .pdf.
+
+        Raises:
+            ValueError: Matplotlib knows no format by that extension.
+            OSError: The file cannot be written, or is a checkpoint.
+            ImportError: Matplotlib is not installed.
+        """
         series, columns = range(len(self._bounds) - 1), self._nonempty_columns
         panels = (self._panel(one, column) for one in series for column in columns)
         draw(panels, len(series) * len(columns), path)

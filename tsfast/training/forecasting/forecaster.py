@@ -36,9 +36,34 @@ _FORECAST_BATCH_SIZE = 256
 
 
 class Forecaster:
-    """Made by `train` or `Forecaster.load`. `.model` is the module, on standardised data.
+    """A trained model that forecasts and scores tables in their own units.
 
-    Its methods take a `TimeSeries`, or a DataFrame or path to `read`.
+    Get one from `train` or `Forecaster.load`, which call the constructor.
+
+    Args:
+        network: The model, wrapped with its name and arguments.
+        columns: The names of the model's variables, in its order.
+        scaler: Each variable's mean and standard deviation in training.
+        step_seconds: The usual time between the training rows, or None if they had no dates.
+        inputs: How the variables and the future and static columns are scaled and encoded. By
+            default there are only `columns`, scaled by `scaler`.
+        reading: How the training table was read.
+        season: The rows in a season, for the scores. 0 takes it from the dates.
+        non_negative: Keep every forecast at 0 or above.
+
+    Attributes:
+        model: The module from `tsfast.models`. It works on standardised data.
+        columns: The names of its variables, as a tuple.
+        lookback: The rows that it sees.
+        horizon: The rows that it forecasts.
+
+    Example:
+        >>> from tsfast.training import Forecaster, TimeSeries, TrainConfig, train
+        >>> series = TimeSeries(torch.arange(200.0).sin().numpy(), columns=["load"])
+        >>> config = TrainConfig(model="dlinear", lookback=24, horizon=6, epochs=3, lr=0.01)
+        >>> _ = train(series, config, "load.pt", overwrite=True)
+        >>> Forecaster.load("load.pt").forecast(series).values.shape
+        (6, 1)
     """
 
     def __init__(
@@ -68,7 +93,20 @@ class Forecaster:
 
     @classmethod
     def load(cls, path: FilePath, device: str | torch.device | None = None) -> "Forecaster":
-        """The best epoch's model. By default it goes on a GPU if there is one."""
+        """Load the best epoch's model from a checkpoint.
+
+        Args:
+            path: A file that `train` or `tsfast train` wrote.
+            device: Where to put the model. By default, on a GPU if there is one.
+
+        Returns:
+            The forecaster, in eval mode.
+
+        Raises:
+            ValueError: The file is damaged, is no checkpoint or needs a newer tsfast, or the device
+                cannot be used.
+            OSError: The file cannot be opened.
+        """
         content = load_checkpoint(path)
         with torch.random.fork_rng(devices=[]):
             network = Network(**content["model"])
@@ -102,7 +140,21 @@ class Forecaster:
         }
 
     def read(self, source: Any, **options: Any) -> TimeSeries:
-        """`read_table` for the model's columns, in the way that the training table was read."""
+        """Read the model's columns from a table, in the way that the training table was read.
+
+        Args:
+            source: A path, or a pandas DataFrame or Series.
+            **options: Keywords of `read_table`, which override that way.
+
+        Returns:
+            The series, with the model's variables and its future and static columns.
+
+        Raises:
+            TypeError: `source` is of another type, or an option is unknown.
+            ValueError: A column is absent, or `read_table` would refuse the table or an option.
+            OSError: The file cannot be read.
+            ImportError: The `train` extra is not installed.
+        """
         covariates = self._inputs.future + self._inputs.static
         options = {"columns": self.columns, "inputs": covariates} | options
         try:
@@ -113,9 +165,21 @@ class Forecaster:
 
     @torch.no_grad()
     def forecast(self, series: TimeSeries | Any, *, non_negative: bool = False) -> Forecast:
-        """The `horizon` steps after each series' last row, from its last `lookback` rows.
+        """Forecast the `horizon` steps after each series' last row, from its last `lookback` rows.
 
         With future inputs, those steps are the rows at the end that have no target.
+
+        Args:
+            series: A `TimeSeries`, or a DataFrame or path for `read`, whose errors then apply too.
+            non_negative: Keep the forecast at 0 or above, even if training did not ask for that.
+
+        Returns:
+            The forecast, with values `[steps, columns]` in the data's own units.
+
+        Raises:
+            ValueError: A column is absent or unlike the training table's, there are too few rows or
+                no recent values, the rows for future inputs are absent, or the forecast is not
+                finite.
         """
         network, inputs, series = self._network.eval(), self._inputs, self._as_series(series)
         self._check_step(series)
@@ -182,7 +246,21 @@ class Forecaster:
     def score(
         self, series: TimeSeries | Any, rows: range | None = None, batch_size: int = 256
     ) -> Scores:
-        """Scores every window whose targets lie in `rows` of each series; by default, in all."""
+        """Score the model and the baselines on every window whose targets lie in `rows`.
+
+        Args:
+            series: A `TimeSeries`, or a DataFrame or path for `read`, whose errors then apply too.
+            rows: Consecutive rows of each series, counted from its first. By default, all of them.
+                A window's lookback may lie before them.
+            batch_size: The number of windows in one call of the model.
+
+        Returns:
+            The errors over all those windows.
+
+        Raises:
+            ValueError: A column is absent or unlike the training table's, or `rows` has gaps, ends
+                after the longest series or holds no window.
+        """
         series = self._as_series(series)
         starts, stops = series.bounds[:-1], series.bounds[1:]
         longest = int((stops - starts).max())

@@ -18,12 +18,29 @@ _PRINTED_COLUMNS = 12
 
 @dataclass(frozen=True)
 class Scores:
-    """Errors over every observed target, of the model and of two baselines.
+    """Errors over every observed target, of the model and of two baselines. `str` gives a table.
 
     The naive forecast repeats the last observed value, and the seasonal one the last `season` rows.
-    `mse` and `mae` are on standardised data, as the papers report them; the `column_` errors are
-    in each column's own units. `mase` divides each error by its series' mean change over a season
-    in the earlier rows. `coverage` is the share of targets between the outermost quantiles.
+    A quantile model is scored by its median.
+
+    Attributes:
+        windows: The number of windows that were scored.
+        mse: The mean squared error on standardised data, as the papers report it.
+        mae: The mean absolute error, likewise.
+        naive_mse: The naive forecast's `mse`.
+        naive_mae: The naive forecast's `mae`.
+        column_mse: Each column's mean squared error in its own units, or NaN if it has no target.
+        column_mae: Each column's mean absolute error, likewise.
+        naive_column_mae: The naive forecast's `column_mae`.
+        coverage: The share of targets between the outermost quantiles, or None without two.
+        season: The rows in a season.
+        seasonal_mse: The seasonal naive forecast's `mse`.
+        seasonal_mae: The seasonal naive forecast's `mae`.
+        seasonal_column_mae: The seasonal naive forecast's `column_mae`.
+        mase: The mean of each absolute error divided by its series' mean change over a season in
+            the earlier rows. It is None if no series has such a change.
+        naive_mase: The naive forecast's `mase`.
+        seasonal_mase: The seasonal naive forecast's `mase`.
     """
 
     windows: int
