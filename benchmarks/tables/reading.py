@@ -40,7 +40,7 @@ def write_table(case: str, scale: int, path: Path) -> None:
     ids = [f"item{i}{separator}" for i in range(series)] if series > 1 else [""]
     with path.open("w") as file:
         print(
-            *["id"] * (series > 1),
+            *(["id"] if series > 1 else []),
             "date",
             *(f"v{i}" for i in range(columns)),
             sep=separator,

@@ -78,7 +78,7 @@ def best_fit(
         candidates += map(Fixed, dict.fromkeys(_steps(gaps, usual)))
     if dated and usual < WEEK:
         candidates += _weekly(times, usual, closures)
-    return min(map(fit, candidates), key=lambda fit: fit[:2])
+    return min(map(fit, candidates), key=lambda fit: (fit.cost, fit.inexact))
 
 
 def _most_common(values: np.ndarray) -> int:

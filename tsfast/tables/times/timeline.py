@@ -128,7 +128,8 @@ def _sort(
     if stamps.offsets is not None:
         in_utc = fit(stamps.instants[source])
         is_hourly = isinstance(in_utc.calendar, Fixed) and in_utc.calendar.step < DAY
-        if in_utc[:2] < on_wall[:2] or (in_utc[:2] == on_wall[:2] and is_hourly):
+        utc_misfit, wall_misfit = (in_utc.cost, in_utc.inexact), (on_wall.cost, on_wall.inexact)
+        if utc_misfit < wall_misfit or (utc_misfit == wall_misfit and is_hourly):
             rows = rows._replace(times=stamps.instants[source])
             return rows, replace(in_utc.calendar, universal=True)
     return rows, replace(on_wall.calendar, universal=False)
