@@ -13,7 +13,7 @@ from ..tables.options import Reading
 from ..training import TrainConfig, train
 from ..training.checkpoint import load_checkpoint
 from ..training.config import CHOICES
-from ..training.ranks import Ranks, choose_device, join
+from ..training.ranks import Ranks, choose_device, join_group
 from ..training.splits import NAMED_SPLITS
 from ._data import (
     add_data_arguments,
@@ -37,7 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--columns", type=names, metavar="A,B", help="the variables (default: all number columns)"
     )
-    group = parser.add_argument_group("training")
+    # A flag that is not given stays out of `args`, so that TrainConfig knows it to be unset.
+    group = parser.add_argument_group("training", argument_default=argparse.SUPPRESS)
     for setting in fields(TrainConfig):
         if "help" in setting.metadata:
             options = _options(setting.name, setting.default, setting.metadata["help"])
@@ -53,19 +54,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--split",
         type=_split,
-        default=TrainConfig.split,
         help="training, validation and test rows, as fractions or counts, or "
         f"{' or '.join(NAMED_SPLITS)} (default: {','.join(map(str, TrainConfig.split))})",
     )
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = {s.name: getattr(args, s.name) for s in fields(TrainConfig) if "help" in s.metadata}
-    config = TrainConfig(model_args=dict(args.set), split=args.split, **settings)
+    settings = {s.name: getattr(args, s.name) for s in fields(TrainConfig) if s.name in args}
+    config = TrainConfig(model_args=dict(args.set), **settings)
     check_distinct(args.output, [args.data])
     if args.output == "-":
         raise ValueError("a checkpoint is written after every epoch: give -o the name of a file")
-    with join(choose_device(args.device)) as ranks, plain_messages(silent=ranks.rank > 0):
+    with join_group(choose_device(args.device)) as ranks, plain_messages(silent=ranks.rank > 0):
         try:
             _train(args, config, ranks)
         except KeyboardInterrupt:
@@ -85,7 +85,7 @@ def _train(args: argparse.Namespace, config: TrainConfig, ranks: Ranks) -> None:
     reading = Reading(
         columns=args.columns,
         inputs=config.future + config.static,
-        earlier=ranks.on_first(earlier_reading),
+        earlier=ranks.on_rank_zero(earlier_reading),
         **reading_options(args),
     )
     with memory_advice("read fewer --columns, or fewer rows"):
@@ -111,12 +111,12 @@ def _options(name: str, default: Any, description: str) -> dict[str, Any]:
     if default is None:
         return {"metavar": "NAME", "help": description}
     if default == ():
-        return {"type": names, "default": (), "metavar": "A,B", "help": description}
-    options = {"default": default, "help": f"{description} (default: %(default)s)"}
+        return {"type": names, "metavar": "A,B", "help": description}
+    description += f" (default: {default})"
     if name in CHOICES:
-        return options | {"choices": CHOICES[name]}
-    is_whole = isinstance(default, int)
-    return options | {"type": int if is_whole else float, "metavar": "N" if is_whole else "X"}
+        return {"choices": CHOICES[name], "help": description}
+    metavar = "N" if isinstance(default, int) else "X"
+    return {"type": type(default), "metavar": metavar, "help": description}
 
 
 def _model_argument(text: str) -> tuple[str, Any]:

@@ -13,7 +13,7 @@ from .times.spacing import best_fit
 
 
 class MissingColumnError(ValueError):
-    pass
+    """A column that was asked for is not in the table."""
 
 
 class Groups(NamedTuple):
@@ -32,21 +32,25 @@ class Groups(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """Evenly spaced rows, oldest first.
+    """Evenly spaced rows, oldest first, of one series or of several that follow one another.
 
-    Attributes:
-        values: `[rows, variables]` in the original units; NaN marks a missing value.
+    `read_table` makes one from a table, and sets the fields from `groups` on.
+
+    Args:
+        values: `[rows, variables]` or `[rows]`, in the original units. NaN marks a missing value.
         columns: The variables' names. By default `column1`, `column2`, ...
         times: A `pandas.DatetimeIndex` with one entry a row, or None.
         step: The pandas offset from one row to the next. By default `times.freq`.
         time_column: The heading of the dates.
-
-    `read_table` sets the rest:
-        groups: The series, if the table is long.
+        groups: The ids and first rows of the series, if the table is long.
         calendar: The times at which rows are due, which `step` may only approximate.
         counter: Each row's number, if a long table has those for dates. `step` is then a number.
         labels: For a column of text, the words that its values 0, 1, ... stand for.
-        reading: How the table was read.
+        reading: How the table was read, for a checkpoint to remember.
+
+    Raises:
+        ValueError: `values` is empty, infinite or of more dimensions, `columns` does not name each
+            variable once, `times` or `groups` has another number of rows, or `times` has no step.
     """
 
     values: np.ndarray
@@ -88,23 +92,43 @@ class TimeSeries:
 
     @property
     def bounds(self) -> np.ndarray:
-        """Each series' first row, and then the number of rows."""
+        """Where each series lies among the rows.
+
+        Returns:
+            `[series + 1]`: each series' first row, and then the number of rows.
+        """
         return np.array([0, len(self)]) if self.groups is None else self.groups.bounds
 
     def select(self, columns: Sequence[str]) -> "TimeSeries":
-        """The named columns, in that order and under those names."""
+        """Take some of the variables.
+
+        Args:
+            columns: Their names. Letter case matters only where it tells two columns apart.
+
+        Returns:
+            A copy with values `[rows, len(columns)]`, in that order and under those names.
+
+        Raises:
+            ValueError: A name is unknown or repeated, or there is none.
+        """
         indices = find_columns(columns, self.columns)
         labels = self.labels and {
             name: self.labels[self.columns[index]]
             for name, index in zip(columns, indices, strict=True)
             if self.columns[index] in self.labels
         }
-        return replace(
-            self, values=self.values.take(indices, axis=1), columns=columns, labels=labels
-        )
+        values = self.values.take(indices, axis=1)
+        return replace(self, values=values, columns=columns, labels=labels)
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame of the ids, the dates and the variables."""
+        """Convert the series to a table.
+
+        Returns:
+            A pandas DataFrame of the ids, the dates and the variables, with a row for each step.
+
+        Raises:
+            ImportError: pandas is not installed.
+        """
         keys: list[tuple[str, Any]] = self.groups.columns() if self.groups else []
         if self.times is not None or self.counter is not None:
             keys.append((self.time_column, self.counter if self.times is None else self.times))
@@ -158,14 +182,14 @@ def step_seconds(series: TimeSeries) -> float | None:
 
 
 def observed_ends(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The row after each series' last that holds a value; its first if none does."""
+    """For each series, the row after its last observed one, or its first row if it is empty."""
     ends = np.where(np.isnan(values).all(axis=1), 0, np.arange(1, len(values) + 1))
     if not ends.any():
         raise ValueError("the columns to forecast hold no value at all")
     return np.maximum(np.maximum.reduceat(ends, bounds[:-1]), bounds[:-1])
 
 
-def owners(bounds: np.ndarray) -> np.ndarray:
+def series_of_rows(bounds: np.ndarray) -> np.ndarray:
     """Each row's series."""
     return np.arange(len(bounds) - 1).repeat(np.diff(bounds))
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..._files import FilePath
 from ...tables import read
 from ...tables.notes import note, quote_names
-from ...tables.options import LITERAL, Reading
+from ...tables.options import FORMAT1_READING, Reading
 from ...tables.series import (
     Groups,
     MissingColumnError,
@@ -32,13 +32,38 @@ from .forecast import Forecast
 from .origins import find_origins
 from .scores import Scores, score
 
-_SERIES_AT_ONCE = 256
+_FORECAST_BATCH_SIZE = 256
 
 
 class Forecaster:
-    """Made by `train` or `Forecaster.load`. `.model` is the module, on standardised data.
+    """A trained model that forecasts and scores tables in their own units.
 
-    Its methods take a `TimeSeries`, or a DataFrame or path to `read`.
+    Get one from `train` or `Forecaster.load`, which call the constructor.
+
+    Args:
+        network: The model, wrapped with its name and arguments.
+        columns: The names of the model's variables, in its order.
+        scaler: Each variable's mean and standard deviation in training.
+        step_seconds: The usual time between the training rows, or None if they had no dates.
+        inputs: How the variables and the future and static columns are scaled and encoded. By
+            default there are only `columns`, scaled by `scaler`.
+        reading: How the training table was read.
+        season: The rows in a season, for the scores. 0 takes it from the dates.
+        non_negative: Keep every forecast at 0 or above.
+
+    Attributes:
+        model: The module from `tsfast.models`. It works on standardised data.
+        columns: The names of its variables, as a tuple.
+        lookback: The rows that it sees.
+        horizon: The rows that it forecasts.
+
+    Example:
+        >>> from tsfast.training import Forecaster, TimeSeries, TrainConfig, train
+        >>> series = TimeSeries(torch.arange(200.0).sin().numpy(), columns=["load"])
+        >>> config = TrainConfig(model="dlinear", lookback=24, horizon=6, epochs=3, lr=0.01)
+        >>> _ = train(series, config, "load.pt", overwrite=True)
+        >>> Forecaster.load("load.pt").forecast(series).values.shape
+        (6, 1)
     """
 
     def __init__(
@@ -63,29 +88,39 @@ class Forecaster:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_inputs" not in state:  # pickled by the first release
             first = (state[name] for name in ("_network", "columns", "_scaler", "_step_seconds"))
-            state = vars(Forecaster(*first, reading=LITERAL))
+            state = vars(Forecaster(*first, reading=FORMAT1_READING))
         vars(self).update(state)
 
     @classmethod
     def load(cls, path: FilePath, device: str | torch.device | None = None) -> "Forecaster":
-        """The best epoch's model. By default it goes on a GPU if there is one."""
+        """Load the best epoch's model from a checkpoint.
+
+        Args:
+            path: A file that `train` or `tsfast train` wrote.
+            device: Where to put the model. By default, on a GPU if there is one.
+
+        Returns:
+            The forecaster, in eval mode.
+
+        Raises:
+            ValueError: The file is damaged, is no checkpoint or needs a newer tsfast, or the device
+                cannot be used.
+            OSError: The file cannot be opened.
+        """
         content = load_checkpoint(path)
         with torch.random.fork_rng(devices=[]):
             network = Network(**content["model"])
         network.model.load_state_dict(content["weights"])
         network.to(choose_device(device)).eval()
-        columns, scaler = (
-            content["columns"],
-            Scaler(content["mean"].numpy(), content["std"].numpy()),
-        )
+        columns = content["columns"]
+        scaler = Scaler(content["mean"].numpy(), content["std"].numpy())
         inputs = Inputs.from_plain(columns, scaler, content.get("inputs", {}))
-        settings = {
-            name: content[name] for name in ("reading", "season", "non_negative") if name in content
-        }
+        optional = "reading", "season", "non_negative"  # Format 1 stores none of these.
+        settings = {name: content[name] for name in optional if name in content}
         return cls(network, columns, scaler, content["step_seconds"], inputs=inputs, **settings)
 
-    def _description(self) -> dict[str, Any]:
-        """What `load` reads, but for the weights."""
+    def _checkpoint_content(self) -> dict[str, Any]:
+        """All that `load` reads, except the weights."""
         return {
             "model": {
                 "name": self._network.name,
@@ -105,37 +140,64 @@ class Forecaster:
         }
 
     def read(self, source: Any, **options: Any) -> TimeSeries:
-        """`read_table` for the model's columns, in the way that the training table was read."""
-        side = self._inputs.future + self._inputs.static
-        options = {"columns": self.columns, "inputs": side} | options
+        """Read the model's columns from a table, in the way that the training table was read.
+
+        Args:
+            source: A path, or a pandas DataFrame or Series.
+            **options: Keywords of `read_table`, which override that way.
+
+        Returns:
+            The series, with the model's variables and its future and static columns.
+
+        Raises:
+            TypeError: `source` is of another type, or an option is unknown.
+            ValueError: A column is absent, or `read_table` would refuse the table or an option.
+            OSError: The file cannot be read.
+            ImportError: The `train` extra is not installed.
+        """
+        covariates = self._inputs.future + self._inputs.static
+        options = {"columns": self.columns, "inputs": covariates} | options
         try:
             return read(source, Reading(earlier=self._reading, **options))
         except MissingColumnError as error:
-            needed = quote_names(self.columns + side)
+            needed = quote_names(self.columns + covariates)
             raise MissingColumnError(f"{error}; the checkpoint needs {needed}") from None
 
     @torch.no_grad()
     def forecast(self, series: TimeSeries | Any, *, non_negative: bool = False) -> Forecast:
-        """The `horizon` steps after each series' last row, from its last `lookback` rows.
+        """Forecast the `horizon` steps after each series' last row, from its last `lookback` rows.
 
         With future inputs, those steps are the rows at the end that have no target.
+
+        Args:
+            series: A `TimeSeries`, or a DataFrame or path for `read`, whose errors then apply too.
+            non_negative: Keep the forecast at 0 or above, even if training did not ask for that.
+
+        Returns:
+            The forecast, with values `[steps, columns]` in the data's own units.
+
+        Raises:
+            ValueError: A column is absent or unlike the training table's, there are too few rows or
+                no recent values, the rows for future inputs are absent, or the forecast is not
+                finite.
         """
-        network, inputs, series = self._network.eval(), self._inputs, self._table(series)
+        network, inputs, series = self._network.eval(), self._inputs, self._as_series(series)
         self._check_step(series)
-        ends, counts, blind = find_origins(series, network, inputs, "literal" in self._reading)
+        ends, counts, no_history = find_origins(series, network, inputs, "literal" in self._reading)
         data = inputs.prepare(series, ends, self.lookback, self._device)
         chosen = np.flatnonzero(counts)
         chunks = [
-            self._predict(data, ends, chosen[i : i + _SERIES_AT_ONCE])
-            for i in range(0, len(chosen), _SERIES_AT_ONCE)
+            self._predict(data, ends, chosen[i : i + _FORECAST_BATCH_SIZE])
+            for i in range(0, len(chosen), _FORECAST_BATCH_SIZE)
         ]
-        scaler = data.scaler.of(chosen[:, None])
+        scaler = data.scaler.for_series(chosen[:, None])
         mean, std = scaler.mean[..., network.targets], scaler.std[..., network.targets]
         wanted = np.arange(self.horizon) < counts[chosen, None]
 
         def in_units(name: Any, add_mean: bool = True) -> np.ndarray:
-            values = np.concatenate([chunk[name] for chunk in chunks]) * std + mean * add_mean
-            return np.where(blind[chosen, None], np.nan, values)[wanted]
+            values = np.concatenate([chunk[name] for chunk in chunks]) * std
+            values += mean if add_mean else 0
+            return np.where(no_history[chosen, None], np.nan, values)[wanted]
 
         levels = {level: in_units(level) for level in network.quantiles or (0.5,)}
         parts = {name: in_units(name, name == "level") for name in chunks[0] if name not in levels}
@@ -147,31 +209,31 @@ class Forecaster:
 
         starts = np.where(counts, np.maximum(ends - self.lookback, series.bounds[:-1]), ends)
         history = take_rows(variables, starts, ends)
-        times = None
-        if series.times is not None:
-            times = (
-                series.times[ranges(ends, ends + counts)]
-                if inputs.future
-                else times_after(history, counts[chosen])
-            )
+        if series.times is None:
+            times = None
+        elif inputs.future:
+            times = series.times[ranges(ends, ends + counts)]
+        else:
+            times = times_after(history, counts[chosen])
         groups = history.groups and Groups(history.groups.ids, np.r_[0, counts[chosen].cumsum()])
-        return Forecast(
-            history, levels[0.5], times, levels if network.quantiles else {}, parts, groups=groups
-        )
+        quantiles = levels if network.quantiles else {}
+        return Forecast(history, levels[0.5], times, quantiles, parts, groups=groups)
 
     def _predict(self, data: Data, ends: np.ndarray, series: np.ndarray) -> dict[Any, np.ndarray]:
         """Each quantile by its level and each part by its name, as `[series, horizon, targets]`."""
-        network, rows = self._network, torch.from_numpy(data.place(ends)[series, None])
+        network, rows = self._network, torch.from_numpy(data.padded_rows(ends)[series, None])
         x = data.values[rows + torch.arange(-self.lookback, 0)]
         mask = ~x.isnan() if x.isnan().any() else None
         x = x.masked_fill(x.isnan(), 0)
-        side = {}
+        covariates = {}
         if data.future is not None:  # past a series' last row, its inputs stay as they were
-            last = torch.from_numpy(data.place(data.series.bounds[1:])[series, None] - 1)
-            side["future_exog"] = data.future[(rows + torch.arange(self.horizon)).minimum(last)]
+            last = torch.from_numpy(data.padded_rows(data.series.bounds[1:])[series, None] - 1)
+            covariates["future_exog"] = data.future[
+                (rows + torch.arange(self.horizon)).minimum(last)
+            ]
         if data.static is not None:
-            side["static"] = data.static[torch.from_numpy(series)]
-        output = network(x, mask, side)
+            covariates["static"] = data.static[torch.from_numpy(series)]
+        output = network(x, mask, covariates)
         if not output.isfinite().all():
             raise ValueError("the forecast is not finite: look for huge values in the last rows")
         found: dict[Any, Tensor] = {0.5: output}
@@ -184,13 +246,27 @@ class Forecaster:
     def score(
         self, series: TimeSeries | Any, rows: range | None = None, batch_size: int = 256
     ) -> Scores:
-        """Scores every window whose targets lie in `rows` of each series; by default, in all."""
-        series = self._table(series)
+        """Score the model and the baselines on every window whose targets lie in `rows`.
+
+        Args:
+            series: A `TimeSeries`, or a DataFrame or path for `read`, whose errors then apply too.
+            rows: Consecutive rows of each series, counted from its first. By default, all of them.
+                A window's lookback may lie before them.
+            batch_size: The number of windows in one call of the model.
+
+        Returns:
+            The errors over all those windows.
+
+        Raises:
+            ValueError: A column is absent or unlike the training table's, or `rows` has gaps, ends
+                after the longest series or holds no window.
+        """
+        series = self._as_series(series)
         starts, stops = series.bounds[:-1], series.bounds[1:]
         longest = int((stops - starts).max())
         rows = range(longest) if rows is None else rows
         firsts = np.minimum(starts + max(rows.start, 0), stops)
-        history = firsts if rows.start > 0 else stops
+        history = firsts if rows.start > 0 else stops  # The end of the rows that set the scales.
         data = self._inputs.prepare(series, history, self.lookback, self._device)
         windows = cut_windows(data, firsts, np.minimum(starts + rows.stop, stops), self._network)
         if rows.step != 1 or rows.stop > longest or not len(windows):
@@ -210,7 +286,7 @@ class Forecaster:
     def _device(self) -> torch.device:
         return next(self.model.parameters()).device
 
-    def _table(self, series: Any) -> TimeSeries:
+    def _as_series(self, series: Any) -> TimeSeries:
         series = series if isinstance(series, TimeSeries) else self.read(series)
         needed = tuple(dict.fromkeys(self.columns + self._inputs.future + self._inputs.static))
         if "literal" in self._reading and "parts" in (series.reading or {}):
@@ -230,7 +306,7 @@ class Forecaster:
 
 
 def _with_date_parts(series: TimeSeries) -> TimeSeries:
-    """A model of format 1 may have taken them for variables."""
+    """Adds the year, month and so on as columns: a model of format 1 may have them as variables."""
     from ...tables.times.parts import field_of
 
     clock = series.times.tz_localize(None).as_unit("us").asi8

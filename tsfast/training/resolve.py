@@ -6,24 +6,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._moved import old_names
 from ..tables.notes import note, quote_names
 from ..tables.series import TimeSeries, find_columns, observed_ends, ranges, season_of, take_rows
 from .config import TrainConfig
 from .networks import model_parameters
 from .splits import TooShortError, has_test, part_sizes, split_rows, split_series
 
+__getattr__ = old_names(__name__)
+
 _SMALL_BATCH = 16
 
 
-class Plan(NamedTuple):
+class ResolvedRun(NamedTuple):
     series: TimeSeries  # without the rows that are still to be forecast
     config: TrainConfig
     columns: tuple[str, ...]  # the model's variables
-    edges: np.ndarray  # as `split_series` gives
+    edges: np.ndarray  # [4, series]: the first training, validation and test rows, and the end
     season: int
 
 
-def make_plan(series: TimeSeries, config: TrainConfig) -> Plan:
+def resolve_run(series: TimeSeries, config: TrainConfig) -> ResolvedRun:
     config = _choose_model(config)
     inputs = find_columns(config.future + config.static, series.columns)
     left_out = {series.columns[index] for index in inputs} | set(series.labels or ())
@@ -38,12 +41,8 @@ def make_plan(series: TimeSeries, config: TrainConfig) -> Plan:
         ends = observed_ends(targets.values, series.bounds)
         ahead = int(np.quantile(series.bounds[1:] - ends, 0.5, method="higher"))
         series = take_rows(series, series.bounds[:-1], ends)
-        if (
-            config.future
-            and ahead
-            and config._is_default("horizon")
-            and 4 * ahead < np.diff(series.bounds).max()
-        ):
+        can_be_horizon = 0 < 4 * ahead < np.diff(series.bounds).max()
+        if config.future and config._is_unset("horizon") and can_be_horizon:
             config = replace(config, horizon=ahead)
             note(f"the horizon is {ahead}, the rows at the end with no target; --horizon sets it")
     season = config.season or season_of(series)
@@ -52,12 +51,13 @@ def make_plan(series: TimeSeries, config: TrainConfig) -> Plan:
     if not config.season and np.median(edges[1] - edges[0]) < 1.5 * season:
         season = 1
     columns = _usable_columns(series, columns, config, edges)
-    return Plan(series, TrainConfig(**asdict(config)), tuple(columns), edges, season)
+    config = TrainConfig(**asdict(config))  # Nothing is left unset.
+    return ResolvedRun(series, config, tuple(columns), edges, season)
 
 
 def _choose_model(config: TrainConfig) -> TrainConfig:
     has_inputs = bool(config.future or config.static)
-    if config._is_default("model") and (has_inputs or config.target is not None):
+    if config._is_unset("model") and (has_inputs or config.target is not None):
         note("the model is demand, which forecasts one column; --model chooses another")
         return replace(config, model="demand")
     if has_inputs and "num_exog" not in model_parameters(config.model):
@@ -71,54 +71,52 @@ def _fit_defaults(series: TimeSeries, config: TrainConfig, season: int) -> Train
     """Changes nothing for a table that the defaults suit, and never what the user gave."""
     rows = int(np.median(np.diff(series.bounds)))
 
-    def suits(config: TrainConfig) -> bool:
+    def is_long_enough(config: TrainConfig) -> bool:
         try:
             return bool(split_rows(rows, config.split, config.lookback, config.horizon))
         except TooShortError:
             return False
 
-    def whole_seasons(count: int, most: int) -> int:
+    def whole_seasons(count: int, limit: int) -> int:
+        """`count` up to `limit`. Below it, rounded down to whole seasons if it holds one."""
         count = max(int(count), 1)
-        return most if count >= most else count // season * season or count
+        return limit if count >= limit else (count // season * season or count)
 
-    if suits(config):
+    if is_long_enough(config):
         return config
     fitted = config
     train, validation, test = part_sizes(rows, config.split)
     if series.groups:  # the counts may be meant for the longest series
         train = min(train, rows - validation - test)
-    if config._is_default("horizon"):
+    if config._is_unset("horizon"):
         limits = [rows // 8]
-        if not config._is_default("lookback") and not series.groups:
+        if not config._is_unset("lookback") and not series.groups:
             limits.append(max((rows - config.lookback) // 4, 1))
-        if not config._is_default("split"):
+        if not config._is_unset("split"):
             limits += [validation, test if has_test(config.split) else validation]
         fitted = replace(fitted, horizon=whole_seasons(min(limits), config.horizon))
     horizon = fitted.horizon
-    if config._is_default("split"):
-        least = horizon + (
-            4 if config._is_default("lookback") or series.groups else config.lookback
-        )
+    if config._is_unset("split"):
+        min_lookback = 4 if config._is_unset("lookback") or series.groups else config.lookback
+        min_train = min_lookback + horizon
+        # Validation and test rows, from the most to the fewest.
         held_out = (max(validation, horizon), max(test, horizon)), (horizon, horizon), (horizon, 0)
-        sizes = next((sizes for sizes in held_out if rows - sum(sizes) >= least), held_out[-1])
+        sizes = next((pair for pair in held_out if rows - sum(pair) >= min_train), held_out[-1])
         train = rows - sum(sizes)
-        if series.groups and np.diff(series.bounds).max() < least + 2 * horizon:
+        if series.groups and np.diff(series.bounds).max() < min_train + 2 * horizon:
             fitted = replace(fitted, split=(0.9, 0.1, 0))
         elif not series.groups and sizes != (validation, test) and train > 0:
             fitted = replace(fitted, split=(train, *sizes))
-    if config._is_default("lookback"):
+    if config._is_unset("lookback"):
         # A long table has windows to spare, and may begin them before a series does.
         room = max(train - horizon, 2 * horizon) if series.groups else (train - horizon) // 2
         fitted = replace(fitted, lookback=max(whole_seasons(room, config.lookback), 2))
         fitted = replace(fitted, model_args=_smaller_patches(fitted) | config.model_args)
-    names = [
-        name
-        for name in ("lookback", "horizon", "split")
-        if getattr(fitted, name) != getattr(config, name)
-    ]
-    if not names or not (series.groups or suits(fitted)):
+    names = ["lookback", "horizon", "split"]
+    names = [name for name in names if getattr(fitted, name) != getattr(config, name)]
+    if not names or not (series.groups or is_long_enough(fitted)):
         return fitted
-    if config._is_default("batch_size") and len(series) < 1000:  # or an epoch is a single step
+    if config._is_unset("batch_size") and len(series) < 1000:  # or an epoch is a single step
         fitted, names = replace(fitted, batch_size=_SMALL_BATCH), [*names, "batch_size"]
     values = (",".join(map(str, np.atleast_1d(getattr(fitted, name)))) for name in names)
     flags = (f"--{n.replace('_', '-')} {value}" for n, value in zip(names, values, strict=True))
@@ -155,7 +153,7 @@ def _usable_columns(
             f"no value in the training rows of {quote_names(empty)}: left out", stacklevel=4
         )
     stops = series.bounds[1:]
-    # Long enough to leave a column without a forecast, or without a score.
+    # A column that is empty in this many last rows gets no forecast, or no score.
     span = min(config.lookback, max(int((stops - edges[2]).max()), config.horizon))
     ended = missing[ranges(np.maximum(stops - span, series.bounds[:-1]), stops)].all(axis=0)
     if dead := names[ended & ~unseen].tolist():
