@@ -25,7 +25,12 @@ class LayerWithConstants(Layer):
     """
 
     def register_constant(self, name: str, value: Tensor | None) -> None:
-        """`value` must be computed on the CPU, whatever the default device."""
+        """Add a buffer that is left out of the state dict.
+
+        Args:
+            name: The attribute that holds it.
+            value: Its value, computed on the CPU whatever the default device, or None.
+        """
         device = torch.get_default_device()
         if value is not None and device.type != "meta":
             value = value.to(device)

@@ -80,7 +80,7 @@ class TrainConfig:
     non_negative: bool = _setting(False, "keep forecasts at 0 or above")
     season: int = _setting(0, "rows in a season, for the scores; 0 takes it from the dates")
 
-    def __new__(cls, **settings: Any) -> "TrainConfig":
+    def __new__(cls, *_: Any, **settings: Any) -> "TrainConfig":
         # Only here can a default be told from an equal value that was given. `dataclasses.replace`
         # passes its caller's changes first, then the original's `_unset`, then the other fields.
         given = set(takewhile(lambda name: name != "_unset", settings))
