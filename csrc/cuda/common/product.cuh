@@ -40,6 +40,21 @@ TSFAST_DEVICE float part_of(float value, Part part) {
   return part == Part::kAsItIs ? value : part == Part::kHigh ? high : value - high;
 }
 
+// Calls multiply(left's part, right's part) for each TF32 product, the smallest first.
+template <typename Multiply>
+TSFAST_DEVICE void for_each_pass(Passes passes, Multiply multiply) {
+  if (passes < Passes::kTwo) {  // From `==`, nvcc would build a jump table.
+    multiply(Part::kAsItIs, Part::kAsItIs);
+  } else if (passes < Passes::kThree) {
+    multiply(Part::kAsItIs, Part::kLow);
+    multiply(Part::kAsItIs, Part::kHigh);
+  } else {
+    multiply(Part::kLow, Part::kHigh);
+    multiply(Part::kHigh, Part::kLow);
+    multiply(Part::kHigh, Part::kHigh);
+  }
+}
+
 // A dense float32 `[rows, columns]` in global memory, read as 0 outside.
 struct Matrix {
   const float* data;
@@ -109,22 +124,19 @@ class Product {
   // Both factors must be 0 from `depth` to the end of its block: 0 * NaN is not 0.
   template <typename Left, typename Right>
   TSFAST_DEVICE void add(const Left& left, const Right& right, int depth, Passes passes) {
+    const auto add_passes = [&](Passes known, Sums& sums, int k) {
+      for_each_pass(known, [&](Part a, Part b) { add_tf32(sums, left, right, k, a, b); });
+    };
+    // Each case has its own loop over the depth, so that no loop branches on `passes`.
     if (!ptx::has_tf32()) {
       add_blocks(depth, [&](Sums& sums, int k) { add_plainly(sums, left, right, k); });
-    } else if (passes < Passes::kTwo) {  // From `==`, nvcc would build a jump table.
+    } else if (passes < Passes::kTwo) {
 #pragma unroll 1
-      for (int k = 0; k < depth; k += kBlock) add_tf32(sums_, left, right, k, kAsItIs, kAsItIs);
+      for (int k = 0; k < depth; k += kBlock) add_passes(Passes::kOne, sums_, k);
     } else if (passes < Passes::kThree) {
-      add_blocks(depth, [&](Sums& sums, int k) {
-        add_tf32(sums, left, right, k, kAsItIs, kLow);
-        add_tf32(sums, left, right, k, kAsItIs, kHigh);
-      });
+      add_blocks(depth, [&](Sums& sums, int k) { add_passes(Passes::kTwo, sums, k); });
     } else {
-      add_blocks(depth, [&](Sums& sums, int k) {
-        add_tf32(sums, left, right, k, kLow, kHigh);
-        add_tf32(sums, left, right, k, kHigh, kLow);
-        add_tf32(sums, left, right, k, kHigh, kHigh);
-      });
+      add_blocks(depth, [&](Sums& sums, int k) { add_passes(Passes::kThree, sums, k); });
     }
   }
 
@@ -144,7 +156,6 @@ class Product {
  private:
   static constexpr int kStrips = 2 * kWide;  // Of eight columns, as ptx::mma lays them out.
   using Sums = float[kStrips][4];
-  static constexpr Part kAsItIs = Part::kAsItIs, kHigh = Part::kHigh, kLow = Part::kLow;
 
   // A tensor core's truncations would add up along a long sum, so each block starts from 0.
   template <typename AddBlock>

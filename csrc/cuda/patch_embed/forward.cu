@@ -33,17 +33,10 @@ class Projection {
 
   TSFAST_DEVICE Features operator()(const Steps& steps) const {
     Sums sums = {};
-    if (!ptx::has_tf32()) {
-      add_plainly(sums, steps);
-    } else if (passes_ < Passes::kTwo) {
-      add_tf32(sums, steps, Part::kAsItIs, Part::kAsItIs);
-    } else if (passes_ < Passes::kThree) {
-      add_tf32(sums, steps, Part::kAsItIs, Part::kLow);
-      add_tf32(sums, steps, Part::kAsItIs, Part::kHigh);
+    if (ptx::has_tf32()) {
+      for_each_pass(passes_, [&](Part left, Part right) { add_tf32(sums, steps, left, right); });
     } else {
-      add_tf32(sums, steps, Part::kLow, Part::kHigh);
-      add_tf32(sums, steps, Part::kHigh, Part::kLow);
-      add_tf32(sums, steps, Part::kHigh, Part::kHigh);
+      add_plainly(sums, steps);
     }
     return {{floats([&](int i) { return sums[i / 2][i % 2]; }),
              floats([&](int i) { return sums[i / 2][2 + i % 2]; })}};
