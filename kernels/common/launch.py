@@ -54,6 +54,11 @@ def count_lanes(like: Tensor, items: int, groups: int = 1) -> int:
     return max(1, min(items, programs // groups))
 
 
+def register_limit(like: Tensor, registers: int) -> dict[str, int]:
+    """The launch option that caps a thread's registers. AMD's back end has none."""
+    return {} if isinstance(hardware(like.device).architecture, str) else {"maxnreg": registers}
+
+
 def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
 

@@ -71,10 +71,3 @@ def narrow(values: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
         bits = tl.where(values == values, (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16, 0x7FC0)
         values = bits.to(tl.uint16).to(tl.bfloat16, bitcast=True)
     return values.to(DTYPE)
-
-
-@triton.jit
-def store(
-    tensor: View, i: tl.tensor, j: tl.tensor, k: tl.tensor, values: tl.tensor, inside: tl.tensor
-) -> None:
-    tl.store(address(tensor, i, j, k), narrow(values, tensor.data.dtype.element_ty), inside)

@@ -80,12 +80,16 @@ def new_partials(lanes: int, *totals: Tensor) -> list[Tensor]:
     return [scratch(total, lanes, total.numel()) for total in totals]
 
 
-def add_partials(lanes: int | tuple[int, ...], partials: Any, totals: Any) -> None:
-    """Add up the rows of each partial into its total, in one launch. Each may have its `lanes`."""
-    each = (lanes,) * len(totals) if isinstance(lanes, int) else lanes
+def _describe_sum(partial: Tensor, total: Tensor) -> _Sum:
+    lanes, size = len(partial), total.numel()
+    return _Sum(partial, total, float(lanes), partial.numel() // (lanes * size), size)
+
+
+def add_partials(partials: Any, totals: Any) -> None:
+    """Add up each `[lanes, ...]` partial into its total, in one launch. A total may be None."""
     jobs = tuple(
-        _Sum(partial, total, float(n), partial.numel() // (n * total.numel()), total.numel())
-        for n, partial, total in zip(each, partials, totals, strict=True)
+        _describe_sum(partial, total)
+        for partial, total in zip(partials, totals, strict=True)
         if total is not None
     )
     programs = sum(ceil_div(job.size, _COLUMNS) for job in jobs)

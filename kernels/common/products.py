@@ -60,8 +60,9 @@ def operand(values: tl.tensor, FORMAT: tl.constexpr) -> tl.tuple:
     elif FORMAT == "fp16":
         parts = (values.to(tl.float16),)
     else:
+        PARTS: tl.constexpr = 1 if FORMAT == "bf16" else 2 if FORMAT == "bf16x2" else 3
         parts = (_bfloat16(values),)
-        for i in tl.static_range(0 if FORMAT == "bf16" else 1 if FORMAT == "bf16x2" else 2):
+        for i in tl.static_range(PARTS - 1):
             values -= parts[i].to(tl.float32)
             parts += (_bfloat16(values),)
     return parts

@@ -90,14 +90,12 @@ class _Writer:
             self._places.append((tensor, f"scratch + {size}"))
             size += launch.ceil_div(tensor.nbytes, _SCRATCH_ALIGNMENT) * _SCRATCH_ALIGNMENT
         if log.scratch:
-            addresses += (
-                f"kept = allocate(({size},), (1,), uint8)",
-                "scratch = kept.data_ptr()",
-            )
+            addresses.append(f"kept = allocate(({size},), (1,), uint8)")
+            addresses.append("scratch = kept.data_ptr()")
+        changed = [f"allows_tf32({flag}) != {value}" for flag, value in log.tf32.items()]
         self.source = _SOURCE.format(
             arguments=", ".join(f"a{i}" for i in range(len(args))),
-            changed_flags=" or ".join(f"allows_tf32({k}) != {v}" for k, v in log.tf32.items())
-            or False,
+            changed_flags=" or ".join(changed) if changed else "False",
             addresses="; ".join(addresses),
             launches="; ".join(self._launch(*one) for one in log.launches),
         )

@@ -11,9 +11,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from . import launch
 from .launch import ceil_div, count_lanes, fit
 from .memory import View, block, narrow, view
+
+HALF_OCCUPANCY = 64
+"""The register limit that keeps 32 warps on a multiprocessor. Without one, ptxas would spend
+registers on starting every load at once."""
 
 _LINE = 32  # float32 values in a cache line
 
@@ -71,14 +74,6 @@ def plan_walk(x: Tensor) -> Plan:
 def plan_stream(x: Tensor) -> Plan:
     """For one whose chunks are independent."""
     return plan_tiles(x.shape[1], x.shape[2], _across(x), 4, 8)
-
-
-def half_occupancy(like: Tensor) -> dict[str, int]:
-    """Launch options that keep 32 warps on a multiprocessor.
-
-    Left to itself, NVIDIA's assembler would spend registers on starting every load at once.
-    """
-    return {} if isinstance(launch.hardware(like.device).architecture, str) else {"maxnreg": 64}
 
 
 def series_view(x: Tensor | None) -> Any:
@@ -151,6 +146,15 @@ def chunk_of(
     left = tiling.STEPS if WHOLE else tl.minimum(tiling.length - first, tiling.STEPS).to(tl.int32)
     inside = series.exists & (step < left)
     return masked(Chunk(first, step, inside, inside), series, mask)
+
+
+@triton.jit
+def own_chunk(
+    tiling: Tiling, batch: tl.tensor, item: tl.tensor, mask: View
+) -> tuple[Series, Chunk]:
+    """The chunks of all tiles in one flat order, for a kernel whose chunks are independent."""
+    series = own_series(tiling, batch, item // tiling.chunks)
+    return series, chunk_of(tiling, series, item % tiling.chunks, mask)
 
 
 @triton.jit

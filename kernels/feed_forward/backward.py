@@ -97,4 +97,4 @@ def feed_forward_backward(
     totals = dweight1, dbias1, dweight2, dbias2
     partials = tuple(new_partials(lanes, *totals))
     launch(feed_forward_sums_kernel, lanes * groups, *operands, partials, count)
-    add_partials(lanes, partials, totals)
+    add_partials(partials, totals)

@@ -21,20 +21,17 @@ class Rows(NamedTuple):
 
 def describe_rows(tensor: Tensor) -> Rows:
     """Dimensions that follow on in memory are merged, which spares the kernel its divisions."""
-    sizes, strides = list[int](), list[int]()
+    sizes: list[int] = []
+    strides: list[int] = []
     for size, stride in zip(tensor.shape[:-1], tensor.stride()[:-1], strict=True):
         if sizes and strides[-1] == size * stride:
             sizes[-1], strides[-1] = sizes[-1] * size, stride
         else:
             sizes, strides = [*sizes, size], [*strides, stride]
-    absent = 3 - len(sizes)
-    return Rows(
-        tensor,
-        (*strides, *[0] * absent, tensor.stride(-1)),
-        (*sizes, *[1] * absent)[1:],
-        tl.constexpr(tensor.shape[-1]),
-        exact_format(tensor, tensor.dtype),
-    )
+    while len(sizes) < 3:
+        sizes, strides = [*sizes, 1], [*strides, 0]
+    constants = tl.constexpr(tensor.shape[-1]), exact_format(tensor, tensor.dtype)
+    return Rows(tensor, (*strides, tensor.stride(-1)), tuple(sizes[1:]), *constants)
 
 
 @triton.jit

@@ -11,11 +11,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common import launch as launching
 from ..common.dropout import Dropout, describe_dropout, keeps, keys_of
-from ..common.launch import ceil_div, count_lanes, launch, scratch
+from ..common.launch import ceil_div, count_lanes, launch, register_limit, scratch
 from ..common.memory import View, address, block, only_if, view
-from ..common.partials import add_partials, new_partials
+from ..common.partials import add_partials
 from ..common.products import dot, exact_format, operand, transposed
 from ..revin.forward import Scaling
 from .fold import fold
@@ -136,11 +135,6 @@ def embed_backward_kernel(
         tl.store(partial_weight + place, dweight[i] * scale, wanted)
 
 
-def _all_registers(x: Tensor) -> dict[str, int]:
-    """Given no limit, NVIDIA's assembler spills a few to fit a second program."""
-    return {} if isinstance(launching.hardware(x.device).architecture, str) else {"maxnreg": 255}
-
-
 def patch_embed_backward(
     x: Tensor,
     mask: Tensor | None,
@@ -177,23 +171,20 @@ def patch_embed_backward(
     patch_lanes = count_lanes(x, patch_tiles, crowd)
     lanes = count_lanes(x, series_tiles, patch_lanes * crowd)
 
-    (partial_weight,) = new_partials(lanes * patch_lanes, dweight)
+    partial_weight = scratch(x, lanes, patch_lanes, *weight.shape)
     partial_position = scratch(x, lanes, patches, width)
     dpatches = None
     if dseries is not None:
         dpatches = scratch(x, batch * variables, feature_tiles, patches, weight.shape[1])
-    launch(
-        embed_backward_kernel,
-        lanes * patch_lanes * weight_tiles,
-        describe_source(x, mask, Scaling(center, stdev, norm_weight, norm_bias)),
-        *(weight, describe_dropout(seed, rate), view(dtokens)),
-        *(dpatches, partial_weight, partial_position, batch, geometry),
-        _Groups(patch_lanes, *map(tl.constexpr, (feature_tiles, step_tiles, chunks))),
-        *(tile, exact_format(x, dtokens.dtype).value),
-        warps=warps,
-        **_all_registers(x),
-    )
-    partials = partial_weight, partial_position, partial_position
-    add_partials(lanes, partials, (dweight, dbias, dposition))
+    source = describe_source(x, mask, Scaling(center, stdev, norm_weight, norm_bias))
+    groups = _Groups(patch_lanes, *map(tl.constexpr, (feature_tiles, step_tiles, chunks)))
+    inputs = source, weight, describe_dropout(seed, rate), view(dtokens)
+    outputs = dpatches, partial_weight, partial_position
+    sizes = batch, geometry, groups, tile, exact_format(x, dtokens.dtype).value
+    programs = lanes * patch_lanes * weight_tiles
+    limit = register_limit(x, 255)  # Without one, ptxas spills a few to fit a second program.
+    launch(embed_backward_kernel, programs, *inputs, *outputs, *sizes, warps=warps, **limit)
+    # The bias's gradient is the position table's, summed over the patches too.
+    add_partials((partial_weight, partial_position, partial_position), (dweight, dbias, dposition))
     if dpatches is not None and dseries is not None:
         fold(dpatches, dseries, geometry)

@@ -47,9 +47,9 @@ from .tiles import (
     Tile,
     as_matrix,
     as_runs,
-    channel_groups,
     channel_of,
     channel_sum,
+    channelwise_grid,
     channelwise_tile,
     launch_options,
     place_of,
@@ -132,10 +132,8 @@ def _dz_tile(
             pull = Pull(level, per_channel(output.pull + mix.OUT, o, mix.OUT))
         z, dy = load_runs(output.z, tile, at), load_runs(output.dy, tile, at)
         activated, slope = gelu(z, output.z.data.dtype.element_ty)
-        dz = (
-            through_norm(dy, activated, load_scaling(output.norm, o), pull, output.FROM_BATCH)
-            * slope
-        )
+        by = load_scaling(output.norm, o)
+        dz = through_norm(dy, activated, by, pull, output.FROM_BATCH) * slope
         dz = tl.where(valid_values(tile, at), dz, 0.0)
         chunks += (as_matrix(tile, dz),)
         sums += (run_sum(dz),)
@@ -301,8 +299,7 @@ def patch_mixer_backward(
     dh = scratch(x, *x.shape, dtype=x.dtype)
 
     tile = channelwise_tile(z)
-    groups = channel_groups(z, tile)
-    lanes = plan_lanes(z, tile, groups)
+    lanes, groups = channelwise_grid(z, tile)
     sums2 = scratch(x, out, 3, lanes)
     args: tuple[Any, ...] = rows(z, tile), rows(dy, tile), norm2, sums2, samples, tile
     launch(output_sums_kernel, lanes * groups, *args, **options)
@@ -314,40 +311,18 @@ def patch_mixer_backward(
     turns = mix_lanes * mix.OUTPUT_TILES.value
     partial_mix, sums1 = _Pair(*new_partials(mix_lanes, *dmix)), scratch(x, dim, 3, turns)
     output = _Output(rows(z, tile), rows(dy, tile), norm2, pulls, dnorm2.FROM_BATCH)
-    args = (
-        rows(x, tile),
-        conv,
-        norm1,
-        mix,
-        output,
-        rows(dh, tile),
-        partial_mix,
-        sums1,
-        samples,
-        tile,
-    )
+    inputs: tuple[Any, ...] = rows(x, tile), conv, norm1, mix, output
+    args = *inputs, rows(dh, tile), partial_mix, sums1, samples, tile
     launch(pointwise_backward_kernel, mix_lanes * groups, *args, **options)
 
     # Long runs fit the registers only if they load as vectors, and a warp has a single channel.
     in_vectors = rows(x, tile).VECTOR.value * x.element_size() == 16
     run = 8 if in_vectors and channelwise_tile(x).CHANNELS.value == 1 else 4
     tile = channelwise_tile(x, reach=conv.TAPS.value // 2, run=run)
-    groups = channel_groups(x, tile) * ceil_div(conv.TAPS.value, conv.BLOCK.value)
-    lanes = plan_lanes(x, tile, groups)
+    lanes, groups = channelwise_grid(x, tile, ceil_div(conv.TAPS.value, conv.BLOCK.value))
     partial_conv = _Pair(*new_partials(lanes, *dconv))
-    args = (
-        rows(x, tile),
-        conv,
-        norm1,
-        dnorm1,
-        sums1,
-        turns,
-        rows(dh, tile),
-        rows(dx, tile),
-        partial_conv,
-        samples,
-        tile,
-    )
+    inputs = rows(x, tile), conv, norm1, dnorm1, sums1, turns, rows(dh, tile)
+    args = *inputs, rows(dx, tile), partial_conv, samples, tile
     options = launch_options(x, few_registers=conv.TAPS.value <= 8)
     launch(depthwise_backward_kernel, lanes * groups, *args, **options)
-    add_partials((mix_lanes, mix_lanes, lanes, lanes), partial_mix + partial_conv, dmix + dconv)
+    add_partials(partial_mix + partial_conv, dmix + dconv)

@@ -39,8 +39,8 @@ from .tiles import (
     Tile,
     as_matrix,
     as_runs,
-    channel_groups,
     channel_of,
+    channelwise_grid,
     channelwise_tile,
     launch_options,
     place_of,
@@ -208,40 +208,21 @@ def patch_mixer_forward(
 
     if batch1 is not None:
         tile = channelwise_tile(x)
-        groups = channel_groups(x, tile)
-        lanes = plan_lanes(x, tile, groups)
+        lanes, groups = channelwise_grid(x, tile)
         partial1 = scratch(x, dim, 4, lanes)
-        launch(
-            branch_moments_kernel,
-            lanes * groups,
-            rows(x, tile),
-            conv,
-            partial1,
-            samples,
-            tile,
-            **options,
-        )
+        args: tuple[Any, ...] = rows(x, tile), conv, partial1, samples, tile
+        launch(branch_moments_kernel, lanes * groups, *args, **options)
         launch(finish_moments_kernel, groups, partial1, lanes, norm1, tile, **options)
 
     tile, groups = pointwise_tile(x), mix.OUTPUT_TILES.value
-    lanes = plan_lanes(x, tile, 2 * groups)
-    partial2 = None if batch2 is None else scratch(x, out, 4, lanes)
-    args: tuple[Any, ...] = (
-        rows(x, tile),
-        conv,
-        norm1,
-        mix,
-        norm2,
-        rows(y, tile),
-        rows(z, tile),
-        partial2,
-        samples,
-        tile,
-    )
-    launch(mix_kernel, lanes * groups, *args, **options)
+    mix_lanes = plan_lanes(x, tile, 2 * groups)
+    partial2 = None if batch2 is None else scratch(x, out, 4, mix_lanes)
+    inputs = rows(x, tile), conv, norm1, mix, norm2
+    outputs = rows(y, tile), rows(z, tile), partial2
+    launch(mix_kernel, mix_lanes * groups, *inputs, *outputs, samples, tile, **options)
 
     if batch2 is not None:
         tile = channelwise_tile(y)
-        groups = channel_groups(y, tile)
-        args = rows(z, tile), partial2, lanes, norm2, rows(y, tile), samples, tile
-        launch(normalize_kernel, plan_lanes(y, tile, groups) * groups, *args, **options)
+        lanes, groups = channelwise_grid(y, tile)
+        args = rows(z, tile), partial2, mix_lanes, norm2, rows(y, tile), samples, tile
+        launch(normalize_kernel, lanes * groups, *args, **options)

@@ -269,11 +269,9 @@ def finish_sums(
     grads, deviations, products = no_sums(c)
     for first in range(0, lanes, tile.SAMPLES * tile.RUNS):
         fields = _load_partial(partial, tile, c, first + rank_of(tile), lanes, 3, norm.CHANNELS)
-        grads, deviations, products = (
-            grads + fields[0],
-            deviations + fields[1],
-            products + fields[2],
-        )
+        grads += fields[0]
+        deviations += fields[1]
+        products += fields[2]
     dbeta, products = channel_sum(tile, grads), channel_sum(tile, products)
     inverse_stdev, pull = load_scaling(norm, c).inverse_stdev, no_pull(c)
     if dnorm.FROM_BATCH:

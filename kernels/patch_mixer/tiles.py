@@ -82,9 +82,8 @@ def pointwise_tile(x: Tensor) -> Tile:
     run = 16 // x.element_size() if has_tensor_cores(x) else 4
     slots = THREADS // CHUNK.value
     runs, row_tiles = _cut_rows(x.shape[2], run, slots, 0)
-    return Tile(
-        *map(tl.constexpr, (slots // runs, CHUNK.value, runs, run, x.shape[2], row_tiles, 0))
-    )
+    sizes = slots // runs, CHUNK.value, runs, run, x.shape[2], row_tiles, 0
+    return Tile(*map(tl.constexpr, sizes))
 
 
 def count_chunks(channels: int) -> tuple[int, int]:
@@ -107,8 +106,10 @@ def launch_options(x: Tensor, few_registers: bool = False) -> dict[str, int]:
     return {"warps": THREADS // _WARP, **limit}
 
 
-def channel_groups(x: Tensor, tile: Tile) -> int:
-    return ceil_div(x.shape[1], tile.CHANNELS.value)
+def channelwise_grid(x: Tensor, tile: Tile, tap_blocks: int = 1) -> tuple[int, int]:
+    """The splits and the groups. A group is a tile of channels, with one block of the taps."""
+    groups = ceil_div(x.shape[1], tile.CHANNELS.value) * tap_blocks
+    return plan_lanes(x, tile, groups), groups
 
 
 @triton.jit

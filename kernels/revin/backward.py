@@ -6,15 +6,15 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common.launch import launch
+from ..common.launch import launch, register_limit
 from ..common.memory import View, load_or
 from ..common.partials import add_partials, new_partials, take_share
 from ..common.series import (
+    HALF_OCCUPANCY,
     Chunk,
     Series,
     Tiling,
     chunk_of,
-    half_occupancy,
     over_time,
     plan_walk,
     read,
@@ -73,12 +73,8 @@ def _sums(
     tiling: Tiling,
 ) -> _Sums:
     """On the way, `direct` gets the gradient that does not pass through the statistics."""
-    anywhere, plain, centered, deviation = (
-        zeros(tiling),
-        zeros(tiling),
-        zeros(tiling),
-        zeros(tiling),
-    )
+    zero = zeros(tiling)
+    anywhere, plain, centered, deviation = zero, zero, zero, zero
     for index in range(tiling.chunks):
         chunk = chunk_of(tiling, series, index, mask)
         values = read(x, series, chunk)
@@ -241,7 +237,7 @@ def revin_norm_backward(
     args = *views, scaling, mean, Statistics(dmean, dstdev, dlast), partial, batch, plan.tiling
     options = attached, last is not None
     launch(norm_backward_kernel, lanes * groups, *args, *options, warps=plan.warps)
-    add_partials(lanes, partial, (dweight, dbias))
+    add_partials(partial, (dweight, dbias))
 
 
 def revin_denorm_backward(
@@ -263,5 +259,6 @@ def revin_denorm_backward(
     partial = _Affine(*new_partials(lanes, dweight, dbias))
     tensors = *map(series_view, (y, dout, dy)), Scaling(None, stdev, weight, bias), dcenter, dstdev
     args = *tensors, partial, weight_guard(weight, eps), batch, plan.tiling
-    launch(denorm_backward_kernel, lanes * groups, *args, warps=plan.warps, **half_occupancy(y))
-    add_partials(lanes, partial, (dweight, dbias))
+    limit = register_limit(y, HALF_OCCUPANCY)
+    launch(denorm_backward_kernel, lanes * groups, *args, warps=plan.warps, **limit)
+    add_partials(partial, (dweight, dbias))

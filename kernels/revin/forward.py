@@ -13,6 +13,7 @@ from ..common.series import (
     Tiling,
     chunk_of,
     over_time,
+    own_chunk,
     own_series,
     plan_stream,
     plan_walk,
@@ -109,8 +110,7 @@ def norm_kernel(
 def denorm_kernel(
     y: View, out: View, scaling: Scaling, guard: tl.tensor, batch: tl.tensor, tiling: Tiling
 ) -> None:
-    series = own_series(tiling, batch, tl.program_id(0) // tiling.chunks)
-    chunk = chunk_of(tiling, series, tl.program_id(0) % tiling.chunks, None)
+    series, chunk = own_chunk(tiling, batch, tl.program_id(0), None)
     by = load_scaling(scaling, series, tiling.variables)
     standard = (read(y, series, chunk) - by.bias) / (by.weight + guard)
     write(out, series, chunk, standard * by.stdev + by.center)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..common.launch import launch
 from ..common.memory import View
-from ..common.series import Tiling, chunk_of, own_series, plan_stream, read, series_view, write
+from ..common.series import Tiling, own_chunk, plan_stream, read, series_view, write
 from .windows import Windows, error_of, flattened
 
 
@@ -19,8 +19,7 @@ def loss_backward_kernel(
     batch: tl.tensor,
     tiling: Tiling,
 ) -> None:
-    series = own_series(tiling, batch, tl.program_id(0) // tiling.chunks)
-    chunk = chunk_of(tiling, series, tl.program_id(0) % tiling.chunks, windows.mask)
+    series, chunk = own_chunk(tiling, batch, tl.program_id(0), windows.mask)
     count = tl.load(kept)
     scale = tl.where(count < 0, 0.0, 2 * tl.load(dloss) / tl.maximum(count, 1).to(tl.float32))
     if windows.target is None:

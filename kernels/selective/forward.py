@@ -7,15 +7,16 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common.launch import launch, scratch
+from ..common.launch import launch, register_limit, scratch
 from ..common.memory import View, block
 from ..common.partials import take_share
 from ..common.series import (
+    HALF_OCCUPANCY,
     Chunk,
     Series,
     Tiling,
     chunk_of,
-    half_occupancy,
+    own_chunk,
     own_series,
     plan_stream,
     pointers,
@@ -105,8 +106,7 @@ def loss_kernel(
     share = take_share(tiles * tiling.chunks, 1, 1)
     totals = _Totals(zeros(tiling), zeros(tiling, tl.int32))
     for item in range(share.first, share.end):
-        series = own_series(tiling, batch, item // tiling.chunks)
-        chunk = chunk_of(tiling, series, item % tiling.chunks, windows.mask)
+        series, chunk = own_chunk(tiling, batch, item, windows.mask)
         in_table = _in_table(selection, series)
         totals = _add_chunk(totals, windows, None, selection, series, in_table, chunk)
     _store_totals(partial, totals)
@@ -129,7 +129,7 @@ def anomaly_loss_kernel(
     held = ()  # type: Any
     for i in tl.static_range(HELD):
         head = chunk_of(tiling, series, i, windows.mask, i < HELD - 1)
-        held = held + (score_of(windows, estimate, series, head),)  # noqa: RUF005
+        held += (score_of(windows, estimate, series, head),)
     bound = find_bound(ratio, held, windows, estimate, series, tiling, IS_LONG)
     totals, in_table = _Totals(zeros(tiling), zeros(tiling, tl.int32)), _in_table(selection, series)
     for index in tl.range(tiling.chunks, loop_unroll_factor=2):
@@ -214,10 +214,8 @@ def selective_forward(
     limits = prediction.shape[0], num_steps - prediction.shape[1]
     selection = table = None
     if uncertain is not None:
-        step = tl.constexpr(uncertain.shape[1])
-        table = _Uncertain(
-            View(uncertain, (step, step, 1)), start, len(uncertain) - target.shape[1]
-        )
+        step, latest_start = tl.constexpr(uncertain.shape[1]), len(uncertain) - target.shape[1]
+        table = _Uncertain(View(uncertain, (step, step, 1)), start, latest_start)
     if keep is None:
         prediction, target, mask = flattened(prediction, target, mask)
     else:
@@ -233,7 +231,8 @@ def selective_forward(
         launch(loss_kernel, lanes, *args, warps=plan.warps)
     else:
         search = series_view(estimate), anomaly_ratio, min(chunks, MOST_HELD), chunks > MOST_HELD
-        launch(anomaly_loss_kernel, lanes, *args, *search, warps=plan.warps, **half_occupancy(loss))
+        limit = register_limit(loss, HALF_OCCUPANCY)
+        launch(anomaly_loss_kernel, lanes, *args, *search, warps=plan.warps, **limit)
     launch(mean_kernel, 1, partial, loss, kept, divisor, check, lanes, *limits, 256)
 
 

@@ -10,9 +10,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common.launch import ceil_div, fit, launch
+from ..common.launch import ceil_div, fit, launch, register_limit
 from ..common.memory import block
-from ..common.series import Chunk, Series, half_occupancy, masked, series_view
+from ..common.series import HALF_OCCUPANCY, Chunk, Series, masked, series_view
 from .windows import Windows, error_of
 
 _TILE, _STARTS_PER_SCAN = 128, 64  # For one warp, whose search then needs no barrier.
@@ -124,4 +124,5 @@ def selective_moments(
     windows = Windows(*map(series_view, (prediction, target, mask)))
     table = _Table(num_steps, horizon, variables, *tile)
     args = moments, windows, start, batch, table, absolute
-    launch(residual_moments_kernel, programs, *args, warps=1, **half_occupancy(moments))
+    limit = register_limit(moments, HALF_OCCUPANCY)
+    launch(residual_moments_kernel, programs, *args, warps=1, **limit)
