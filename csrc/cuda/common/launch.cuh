@@ -29,13 +29,6 @@ TSFAST_DEVICE int thread_id() { return threadIdx.x % kThreads; }  // Now nvcc kn
 TSFAST_DEVICE int lane_id() { return threadIdx.x % kLanes; }
 TSFAST_DEVICE int warp_id() { return threadIdx.x / kLanes; }
 
-// How many blocks share a reduction of `rounds` rounds, when a launch holds `reductions` of them.
-// It depends on the shapes alone, so the order of a sum is the same on every GPU.
-inline int64_t count_splits(int64_t rounds, int64_t reductions) {
-  constexpr int64_t kBlocksToFillAGpu = 1024, kRoundsWorthABlock = 4;
-  return least(ceil_div(kBlocksToFillAGpu, reductions), ceil_div(rounds, kRoundsWorthABlock));
-}
-
 inline void check_launch(cudaError_t status) {
   if (status == cudaSuccess) return;
   const std::string message = cudaGetErrorString(status);

@@ -24,6 +24,28 @@ TSFAST_DEVICE Four<T> each(Item item) {
   return {{T(item(0)), T(item(1)), T(item(2)), T(item(3))}};
 }
 
+template <int N>
+struct Floats {
+  float item[N];
+
+  TSFAST_DEVICE float& operator[](int i) { return item[i]; }
+  TSFAST_DEVICE float operator[](int i) const { return item[i]; }
+};
+
+// A loop that is always unrolled, so that what it indexes can stay in registers.
+template <int N, typename Visit>
+TSFAST_DEVICE void repeat(Visit visit) {
+#pragma unroll
+  for (int i = 0; i < N; ++i) visit(i);
+}
+
+template <int N>
+TSFAST_DEVICE Floats<N> operator+(const Floats<N>& a, Floats<N> b) {
+#pragma unroll
+  for (int i = 0; i < N; ++i) b[i] += a[i];
+  return b;
+}
+
 TSFAST_DEVICE float sum(const Quad& v) { return (v[0] + v[1]) + (v[2] + v[3]); }
 
 // How many of the four places from `first` on lie before `end`.
@@ -71,12 +93,6 @@ TSFAST_DEVICE uint16_t narrow(float value, DType dtype) {
                                   : __bfloat16_as_ushort(__float2bfloat16_rn(value));
 }
 
-// What `load` would give after a `store`.
-TSFAST_DEVICE Quad rounded(const Quad& values, DType dtype) {
-  if (dtype == DType::kFloat32) return values;
-  return each([&](int i) { return widen(narrow(values[i], dtype), dtype); });
-}
-
 TSFAST_DEVICE float load_one(In tensor, int64_t offset) {
   if (tensor.dtype == DType::kFloat32) return tensor.as()[offset];
   return widen(tensor.as<uint16_t>()[offset], tensor.dtype);
@@ -106,36 +122,33 @@ TSFAST_DEVICE int64_t offset_of(In tensor, int64_t outer, int64_t middle, int64_
 struct Place {
   int64_t outer, middle, inner;
   int count;  // 0 for a place outside the tensor.
-  int spacing = 1;
 
   TSFAST_DEVICE int64_t offset(In tensor) const { return offset_of(tensor, outer, middle, inner); }
-  TSFAST_DEVICE int64_t step(In tensor) const { return spacing * tensor.stride[2]; }
 };
 
 TSFAST_DEVICE Quad load(In tensor, const Place& at) {
-  return load(tensor, at.offset(tensor), at.step(tensor), at.count);
+  return load(tensor, at.offset(tensor), tensor.stride[2], at.count);
 }
 
 TSFAST_DEVICE void store(Out tensor, const Place& at, const Quad& values) {
-  store(tensor, at.offset(tensor), at.step(tensor), at.count, values);
+  store(tensor, at.offset(tensor), tensor.stride[2], at.count, values);
 }
 
 // Which elements exist and count. Without a mask, all that exist do.
 TSFAST_DEVICE Flags load_valid(In mask, const Place& at) {
   if (!mask) return each<uint8_t>([&](int i) { return i < at.count; });
-  return read(mask.as<uint8_t>() + at.offset(mask), at.step(mask), at.count);
+  return read(mask.as<uint8_t>() + at.offset(mask), mask.stride[2], at.count);
 }
 
 // Numbers the quads of an `[outer, middle, inner]` tensor. None crosses the end of a row.
 struct Quads {
   int64_t middle, inner, per_row, count;
 
-  Quads(int64_t outer, int64_t middle, int64_t inner)
-      : middle(middle),
-        inner(inner),
+  explicit Quads(In tensor)
+      : middle(tensor.size[1]),
+        inner(tensor.size[2]),
         per_row(ceil_div(inner, 4)),
-        count(outer * middle * per_row) {}
-  explicit Quads(In tensor) : Quads(tensor.size[0], tensor.size[1], tensor.size[2]) {}
+        count(tensor.size[0] * middle * per_row) {}
 
   // The blocks that it takes to give each quad a thread.
   int64_t blocks() const { return ceil_div(count, kThreads); }
@@ -143,10 +156,6 @@ struct Quads {
   TSFAST_DEVICE Place operator[](int64_t index) const {
     const int64_t row = index / per_row, first = index % per_row * 4;
     return {row / middle, row % middle, first, index < count ? quad_count(first, inner) : 0};
-  }
-
-  TSFAST_DEVICE Place of_thread(int64_t block) const {
-    return (*this)[block * kThreads + thread_id()];
   }
 
   // This thread's quads, when `splits` blocks share them all.

@@ -112,14 +112,13 @@ enum class Depth {
   kAcross,  // left x right^T
 };
 
-// The part of a product that one warp holds: one block high and `kWide` wide, from `[row, column]`.
-template <Depth kDepth, int kWide = 1>
+// The part of a product that one warp holds: one block, from `[row, column]`.
+template <Depth kDepth>
 class Product {
  public:
   TSFAST_DEVICE Product(int row, int column) : row_(row), column_(column) {}
 
   TSFAST_DEVICE int row() const { return row_; }
-  TSFAST_DEVICE int column() const { return column_; }
 
   // Both factors must be 0 from `depth` to the end of its block: 0 * NaN is not 0.
   template <typename Left, typename Right>
@@ -154,7 +153,7 @@ class Product {
   }
 
  private:
-  static constexpr int kStrips = 2 * kWide;  // Of eight columns, as ptx::mma lays them out.
+  static constexpr int kStrips = kBlock / 8;  // Of eight columns, as ptx::mma lays them out.
   using Sums = float[kStrips][4];
 
   // A tensor core's truncations would add up along a long sum, so each block starts from 0.

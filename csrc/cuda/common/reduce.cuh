@@ -8,20 +8,6 @@
 
 namespace tsfast::gpu {
 
-template <int N>
-struct Sums {
-  float item[N];
-
-  TSFAST_DEVICE float& operator[](int i) { return item[i]; }
-  TSFAST_DEVICE float operator[](int i) const { return item[i]; }
-
-  TSFAST_DEVICE Sums operator+(Sums other) const {
-#pragma unroll
-    for (int i = 0; i < N; ++i) other[i] += item[i];
-    return other;
-  }
-};
-
 template <typename T, typename Exchange>
 TSFAST_DEVICE T exchange_words(T value, Exchange exchange) {
   constexpr int kWords = sizeof(T) / sizeof(unsigned);

@@ -21,32 +21,13 @@ inline void require_int_sizes(In tensor, const char* names) {
   }
 }
 
-template <int N>
-struct Floats {
-  float item[N];
-
-  TSFAST_DEVICE float& operator[](int i) { return item[i]; }
-  TSFAST_DEVICE float operator[](int i) const { return item[i]; }
-};
-
 using Segment = Floats<kSegment>;
-
-// A loop that is always unrolled, so that what it indexes can stay in registers.
-template <int N, typename Visit>
-TSFAST_DEVICE void repeat(Visit visit) {
-#pragma unroll
-  for (int i = 0; i < N; ++i) visit(i);
-}
 
 template <int N = kSegment, typename Item>
 TSFAST_DEVICE Floats<N> floats(Item item) {
   Floats<N> result;
   repeat<N>([&](int i) { result[i] = item(i); });
   return result;
-}
-
-TSFAST_DEVICE Segment operator+(const Segment& a, const Segment& b) {
-  return floats([&](int i) { return a[i] + b[i]; });
 }
 
 TSFAST_DEVICE float sum(const Segment& v) {

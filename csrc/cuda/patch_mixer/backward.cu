@@ -175,7 +175,7 @@ struct DepthwiseGradient {
     MergeNormSums merge;
     Taps taps[kSlots];
     float sums[kNearTaps + 1][kThreads];
-    ChannelReduction<Sums<kNearTaps + 1>> reduction;
+    ChannelReduction<Floats<kNearTaps + 1>> reduction;
   };
 
   template <typename Fact>
@@ -215,7 +215,7 @@ struct DepthwiseGradient {
       if (depthwise.has_far) kept_du.store(at.in(kept_du), at.count, du);
     });
     asm volatile("" : "+r"(block));  // The split is found again, so that no register holds it.
-    Sums<kNearTaps + 1> sums;
+    Floats<kNearTaps + 1> sums;
     repeat<kNearTaps + 1>([&](int tap) { sums[tap] = sum_of(tap); });
     sums = shared.reduction.total(sweep, sums);
     if (sweep.rank() != 0 || channel >= depthwise.channels) return;
@@ -234,7 +234,7 @@ struct FarTapGradient {
   Partials ddepthwise;
 
   static constexpr int kResident = 4;
-  using Shared = ChannelReduction<Sums<kSegment>>;
+  using Shared = ChannelReduction<Floats<kSegment>>;
 
   int64_t blocks() const {
     return int64_t{sweep.blocks()} *
@@ -244,7 +244,7 @@ struct FarTapGradient {
   TSFAST_DEVICE void run(Shared& shared, int64_t index) const {
     const int block = index % sweep.blocks(), channel = sweep.channel(block);
     const int shift = depthwise.first_shift() + index / sweep.blocks() * kSegment;
-    Sums<kSegment> sums{};
+    Floats<kSegment> sums{};
     sweep.for_each(block, channel, depthwise.channels, [&](const Spot& at) {
       if (!at.count || !sweep.owns()) return;
       const Segment grad = du.load(at.in(du), at.count);

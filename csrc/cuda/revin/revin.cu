@@ -41,7 +41,7 @@ struct Normalize {
   struct Shared {
     TeamReduction<Survey> survey;
     TeamReduction<float> total;
-    TeamReduction<Sums<2>> deviations;
+    TeamReduction<Floats<2>> deviations;
   };
 
   // Calls visit(count, values, valid) for each four of the thread's steps.
@@ -63,7 +63,7 @@ struct Normalize {
     const float rough_mean = series.total(total, shared.total) / divisor;
 
     // The deviations' own mean recovers what the first sum lost under a large level.
-    Sums<2> deviations{};
+    Floats<2> deviations{};
     walk(series, [&](int, const Quad& values, const Four<bool>& valid) {
       const Quad gap = each([&](int i) { return valid[i] ? values[i] - rough_mean : 0; });
       deviations[0] += sum(gap);
@@ -111,7 +111,7 @@ struct NormalizeGradient {
 
   struct Shared {
     TeamReduction<Survey> survey;
-    TeamReduction<Sums<kSums>> sums;
+    TeamReduction<Floats<kSums>> sums;
   };
 
   // Calls visit(first, count, values, grad, valid) for each four of the thread's steps.
@@ -130,7 +130,7 @@ struct NormalizeGradient {
     const float scale = value_or(weight, series.variable, 1) / stdev;
     const bool needs_sums = attached || lasts;  // Else dx is written on the way.
     Strand out = series.strand(dx);
-    Sums<kSums> sums{};
+    Floats<kSums> sums{};
     walk(series, [&](int64_t, int count, Quad values, Quad grad, Four<bool> valid) {
       sums[kAll] += sum(grad);  // A masked place still receives the bias.
       sums[kWeighted] +=
@@ -210,13 +210,13 @@ struct DenormalizeGradient {
   float *dcenters, *dstdevs;  // Both may be null.
   Partials daffine;           // A row for each sample.
 
-  using Shared = TeamReduction<Sums<2>>;
+  using Shared = TeamReduction<Floats<2>>;
 
   TSFAST_DEVICE void run(Shared& shared, int64_t block) const {
     const Series series(layout, block);
     const float divisor = affine.divisor(series.variable), shift = affine.shift(series.variable);
     const float scale = stdevs[series.index] / divisor;
-    Sums<2> sums{};
+    Floats<2> sums{};
     Strand from = series.strand(y), grads = series.strand(dout), to = series.strand(dy);
     series.for_each([&](int64_t, int count) {
       const Quad values = from.load(count), grad = grads.load(count);

@@ -1,5 +1,5 @@
 // The running statistics of the mixer's norms. One block serves both.
-#include "cuda/common/memory.cuh"
+#include "cuda/common/reduce.cuh"
 
 namespace tsfast::gpu {
 namespace {
@@ -51,7 +51,7 @@ struct Track {
         const int64_t batches = ++*count[norm];
         if (share < 0) share = 1.0f / batches;
       }
-      share = __uint_as_float(__shfl_sync(kAllLanes, __float_as_uint(share), 0));
+      share = shuffle(share, 0);
       for (int64_t c = lane_id(); c < channels; c += kLanes) {
         move_towards(running[norm].mean, c, batch[norm][c], share);
         move_towards(running[norm].variance, c, batch[norm][channels + c] * correction, share);

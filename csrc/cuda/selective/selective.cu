@@ -223,7 +223,7 @@ struct ErrorGradient {
   using Shared = Nothing;
 
   TSFAST_DEVICE void run(Shared&, int64_t block) const {
-    const Place at = quads.of_thread(block);
+    const Place at = quads[block * kThreads + thread_id()];
     const float scale = *kept < 0 ? 0 : 2 * (*dloss / most(*kept, 1));
     const Quad prediction = load(windows.prediction, at);
     const Quad target = windows.target ? load(windows.target, at) : Quad{};
@@ -319,7 +319,9 @@ void selective_forward(In prediction, In target, In mask, In estimate, In start,
     Windows windows{prediction, target, mask};
     flatten_if_contiguous({&windows.prediction, &windows.target, &windows.mask});
     const Quads quads(windows.target);
-    splits = count_splits(quads.blocks(), 1);
+    // The splits depend on the shapes alone, so the order of the sum is the same on every GPU.
+    constexpr int64_t kBlocksToFillAGpu = 1024, kRoundsWorthABlock = 4;
+    splits = least(kBlocksToFillAGpu, ceil_div(quads.blocks(), kRoundsWorthABlock));
     parts = workspace<Errors>(splits);
     launch(splits, AddErrors{quads, windows, splits, parts});
   }
@@ -342,14 +344,10 @@ void selective_backward(In prediction, In target, In keep, In kept, In dloss, Ou
 
 void selective_moments(Out moments, In prediction, In target, In mask, In start, bool absolute) {
   const int64_t num_steps = moments.size[1], variables = moments.size[2];
-  launch(ceil_div(num_steps * variables, kThreads), UpdateMoments{{prediction, target, mask},
-                                                                  start.as<int64_t>(),
-                                                                  target.size[0],
-                                                                  target.size[1],
-                                                                  variables,
-                                                                  num_steps,
-                                                                  absolute,
-                                                                  moments.as()});
+  const Windows windows{prediction, target, mask};
+  launch(ceil_div(num_steps * variables, kThreads),
+         UpdateMoments{windows, start.as<int64_t>(), target.size[0], target.size[1], variables,
+                       num_steps, absolute, moments.as()});
 }
 
 }  // namespace tsfast::gpu
