@@ -24,11 +24,10 @@ template <typename... Args>
 auto with_call(void (*primitive)(Args...)) {
   return
       [primitive](uintptr_t stream, const py::function& allocate, bool allows_tf32, Args... args) {
-        // Dropped while the kernels may still run: torch reuses memory only later in the same
-        // stream.
+        // Freed while kernels may still run: torch reuses the memory only later in this stream.
         py::list workspaces;
         const Call call{reinterpret_cast<void*>(stream), allows_tf32, [&](int64_t count) {
-                          const py::gil_scoped_acquire held;
+                          const py::gil_scoped_acquire gil;
                           const py::object tensor = allocate(count);
                           workspaces.append(tensor);
                           return view_of(tensor).as();

@@ -2,6 +2,9 @@
 //
 // A kernel is a struct of its arguments, with a type `Shared` that lays out its shared memory and
 // a device function `run(Shared&, int64_t block)`. All blocks have kThreads threads.
+//
+// In a persistent kernel, `splits` blocks share a sum as in split-K, each in a grid-stride loop.
+// A round is one iteration of that loop.
 #pragma once
 
 #include <cuda_runtime.h>
@@ -22,10 +25,10 @@ constexpr unsigned kAllLanes = 0xFFFFFFFF;
 struct Nothing {};
 
 TSFAST_INLINE int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
-TSFAST_INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
-TSFAST_INLINE int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
+TSFAST_INLINE int64_t min64(int64_t a, int64_t b) { return a < b ? a : b; }
+TSFAST_INLINE int64_t max64(int64_t a, int64_t b) { return a > b ? a : b; }
 
-TSFAST_DEVICE int thread_id() { return threadIdx.x % kThreads; }  // Now nvcc knows its range.
+TSFAST_DEVICE int thread_id() { return threadIdx.x % kThreads; }  // % tells nvcc the range.
 TSFAST_DEVICE int lane_id() { return threadIdx.x % kLanes; }
 TSFAST_DEVICE int warp_id() { return threadIdx.x / kLanes; }
 
@@ -49,23 +52,23 @@ inline void check_launch(cudaError_t status) {
   }
 }
 
-// Of the current device. A kernel that loops over its work takes as many blocks as fit at once, so
-// that none runs late and alone, and there are few partial sums.
+// The current device's count. A persistent kernel takes as many blocks as are resident at once, so
+// that it has no tail wave and few partial sums.
 inline int multiprocessors() {
-  constexpr int kRemembered = 64;
-  static std::atomic<int> known[kRemembered];
+  constexpr int kCachedDevices = 64;
+  static std::atomic<int> known[kCachedDevices];
   int device;
   check_launch(cudaGetDevice(&device));
-  int count = device < kRemembered ? known[device].load() : 0;
+  int count = device < kCachedDevices ? known[device].load() : 0;
   if (count) return count;
   check_launch(cudaDeviceGetAttribute(&count, cudaDevAttrMultiProcessorCount, device));
-  if (device < kRemembered) known[device] = count;
+  if (device < kCachedDevices) known[device] = count;
   return count;
 }
 
-// The fewest of `most_blocks` that share `items` without taking a round more.
-inline int64_t even_share(int64_t items, int64_t most_blocks) {
-  return ceil_div(items, ceil_div(items, most(most_blocks, 1)));
+// The fewest blocks that get through `items` in as few rounds as `max_blocks` would.
+inline int64_t count_splits(int64_t items, int64_t max_blocks) {
+  return ceil_div(items, ceil_div(items, max64(max_blocks, 1)));
 }
 
 extern __shared__ __align__(16) unsigned char shared_memory[];
@@ -93,7 +96,7 @@ void launch(int64_t blocks, const Kernel& kernel) {
   config.dynamicSmemBytes = sizeof(typename Kernel::Shared);
   config.stream = static_cast<cudaStream_t>(current_call->stream);
   for (int64_t first = 0; first < blocks; first += kLargestGrid) {
-    config.gridDim = dim3(static_cast<unsigned>(least(blocks - first, kLargestGrid)));
+    config.gridDim = dim3(static_cast<unsigned>(min64(blocks - first, kLargestGrid)));
     check_launch(cudaLaunchKernelEx(&config, enter<Kernel>, kernel, first));
   }
 }

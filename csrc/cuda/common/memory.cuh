@@ -1,5 +1,5 @@
-// Loads and stores of four elements at a time, as one instruction where they are adjacent and
-// aligned. The dtype is a branch that all threads take alike, which keeps each kernel to one copy.
+// Loads and stores of four elements (a quad) at a time, as one instruction where they are adjacent
+// and aligned. The dtype is a uniform branch at run time, which keeps each kernel to one copy.
 #pragma once
 
 #include <cuda_bf16.h>
@@ -48,8 +48,8 @@ TSFAST_DEVICE Floats<N> operator+(const Floats<N>& a, Floats<N> b) {
 
 TSFAST_DEVICE float sum(const Quad& v) { return (v[0] + v[1]) + (v[2] + v[3]); }
 
-// How many of the four places from `first` on lie before `end`.
-TSFAST_DEVICE int quad_count(int64_t first, int64_t end) { return most(least(end - first, 4), 0); }
+// How many of the four indices from `first` on lie before `end`.
+TSFAST_DEVICE int quad_count(int64_t first, int64_t end) { return max64(min64(end - first, 4), 0); }
 
 template <typename T>
 TSFAST_DEVICE bool is_vector(const T* first, int64_t step, int count) {
@@ -119,23 +119,23 @@ TSFAST_DEVICE int64_t offset_of(In tensor, int64_t outer, int64_t middle, int64_
 }
 
 // Up to four elements along the last dimension of a three-dimensional tensor.
-struct Place {
+struct QuadCoords {
   int64_t outer, middle, inner;
-  int count;  // 0 for a place outside the tensor.
+  int count;  // 0 outside the tensor.
 
   TSFAST_DEVICE int64_t offset(In tensor) const { return offset_of(tensor, outer, middle, inner); }
 };
 
-TSFAST_DEVICE Quad load(In tensor, const Place& at) {
+TSFAST_DEVICE Quad load(In tensor, const QuadCoords& at) {
   return load(tensor, at.offset(tensor), tensor.stride[2], at.count);
 }
 
-TSFAST_DEVICE void store(Out tensor, const Place& at, const Quad& values) {
+TSFAST_DEVICE void store(Out tensor, const QuadCoords& at, const Quad& values) {
   store(tensor, at.offset(tensor), tensor.stride[2], at.count, values);
 }
 
-// Which elements exist and count. Without a mask, all that exist do.
-TSFAST_DEVICE Flags load_valid(In mask, const Place& at) {
+// Which elements are in bounds and, if there is a mask, set in it.
+TSFAST_DEVICE Flags load_valid(In mask, const QuadCoords& at) {
   if (!mask) return each<uint8_t>([&](int i) { return i < at.count; });
   return read(mask.as<uint8_t>() + at.offset(mask), mask.stride[2], at.count);
 }
@@ -153,7 +153,7 @@ struct Quads {
   // The blocks that it takes to give each quad a thread.
   int64_t blocks() const { return ceil_div(count, kThreads); }
 
-  TSFAST_DEVICE Place operator[](int64_t index) const {
+  TSFAST_DEVICE QuadCoords operator[](int64_t index) const {
     const int64_t row = index / per_row, first = index % per_row * 4;
     return {row / middle, row % middle, first, index < count ? quad_count(first, inner) : 0};
   }

@@ -7,47 +7,47 @@
 
 namespace tsfast::gpu {
 
-// The rows, columns and depth of a product come in blocks of this size.
-constexpr int kBlock = 16;
+// A warp multiplies square fragments of this size. The depth is the index that is summed over.
+constexpr int kFragment = 16;
 
 // How many TF32 products make one product. A float32 is the sum of a high and a low TF32, and
 // high x high + high x low + low x high is as accurate as float32 arithmetic.
 enum class Passes {
-  kOne,  // The factors are rounded to TF32.
-  kTwo,  // The left factor has no low part, as when it was stored in half precision.
+  kOne,  // The operands are rounded to TF32.
+  kTwo,  // The left operand has no low part, as when it was stored in half precision.
   kThree,
 };
 
-// For a left factor that is read as it is from a tensor of dtype `left`.
+// For a left operand that is read as it is from a tensor of dtype `left`.
 inline Passes passes_for(DType left) {
   if (current_call->allows_tf32) return Passes::kOne;
   return left == DType::kFloat32 ? Passes::kThree : Passes::kTwo;
 }
 
-// What a tile must hold to be a factor. Tensor cores truncate, which would shrink every product.
+// Rounds for a single pass. Tensor cores truncate, which would shrink every product.
 template <int N>
-TSFAST_DEVICE Floats<N> as_factor(const Floats<N>& values, Passes passes) {
+TSFAST_DEVICE Floats<N> as_operand(const Floats<N>& values, Passes passes) {
   if (passes != Passes::kOne) return values;
   keep_branch();
   return floats<N>([&](int i) { return ptx::to_tf32(values[i]); });
 }
 
-enum class Part { kAsItIs, kHigh, kLow };
+enum class Part { kWhole, kHigh, kLow };
 
 // This rounding is cheaper than ptx::to_tf32, and may lose a NaN. The low part keeps it.
 TSFAST_DEVICE float part_of(float value, Part part) {
   const float high = __uint_as_float((__float_as_uint(value) + 0x1000) & 0xFFFFE000);
-  return part == Part::kAsItIs ? value : part == Part::kHigh ? high : value - high;
+  return part == Part::kWhole ? value : part == Part::kHigh ? high : value - high;
 }
 
 // Calls multiply(left's part, right's part) for each TF32 product, the smallest first.
 template <typename Multiply>
 TSFAST_DEVICE void for_each_pass(Passes passes, Multiply multiply) {
   if (passes < Passes::kTwo) {  // From `==`, nvcc would build a jump table.
-    multiply(Part::kAsItIs, Part::kAsItIs);
+    multiply(Part::kWhole, Part::kWhole);
   } else if (passes < Passes::kThree) {
-    multiply(Part::kAsItIs, Part::kLow);
-    multiply(Part::kAsItIs, Part::kHigh);
+    multiply(Part::kWhole, Part::kLow);
+    multiply(Part::kWhole, Part::kHigh);
   } else {
     multiply(Part::kLow, Part::kHigh);
     multiply(Part::kHigh, Part::kLow);
@@ -85,7 +85,7 @@ struct Matrix {
 
 template <int kRows, int kColumns>
 struct alignas(16) Tile {
-  float item[kRows][kColumns + 4];  // The spare floats put a product's reads in different banks.
+  float item[kRows][kColumns + 4];  // The padding avoids bank conflicts in a product.
 
   // `column` is a multiple of four.
   template <int N>
@@ -95,7 +95,7 @@ struct alignas(16) Tile {
   }
 
   template <int N>
-  TSFAST_DEVICE void put_down(int row, int column, const Floats<N>& values) {
+  TSFAST_DEVICE void put_column(int row, int column, const Floats<N>& values) {
     repeat<N>([&](int i) { item[row + i][column] = values[i]; });
   }
 
@@ -106,21 +106,21 @@ struct alignas(16) Tile {
   }
 };
 
-// Which way the index that is summed over runs, in both factors.
-enum class Depth {
-  kDown,    // left^T x right
-  kAcross,  // left x right^T
+// Which operand is transposed, as BLAS names it.
+enum class Layout {
+  kTN,  // left^T x right
+  kNT,  // left x right^T
 };
 
-// The part of a product that one warp holds: one block, from `[row, column]`.
-template <Depth kDepth>
+// The part of a product that one warp holds: one fragment, from `[row, column]`.
+template <Layout kLayout>
 class Product {
  public:
   TSFAST_DEVICE Product(int row, int column) : row_(row), column_(column) {}
 
   TSFAST_DEVICE int row() const { return row_; }
 
-  // Both factors must be 0 from `depth` to the end of its block: 0 * NaN is not 0.
+  // Both operands must be 0 from `depth` to the end of its fragment: 0 * NaN is not 0.
   template <typename Left, typename Right>
   TSFAST_DEVICE void add(const Left& left, const Right& right, int depth, Passes passes) {
     const auto add_passes = [&](Passes known, Sums& sums, int k) {
@@ -128,14 +128,14 @@ class Product {
     };
     // Each case has its own loop over the depth, so that no loop branches on `passes`.
     if (!ptx::has_tf32()) {
-      add_blocks(depth, [&](Sums& sums, int k) { add_plainly(sums, left, right, k); });
+      add_fragments(depth, [&](Sums& sums, int k) { add_fma(sums, left, right, k); });
     } else if (passes < Passes::kTwo) {
 #pragma unroll 1
-      for (int k = 0; k < depth; k += kBlock) add_passes(Passes::kOne, sums_, k);
+      for (int k = 0; k < depth; k += kFragment) add_passes(Passes::kOne, sums_, k);
     } else if (passes < Passes::kThree) {
-      add_blocks(depth, [&](Sums& sums, int k) { add_passes(Passes::kTwo, sums, k); });
+      add_fragments(depth, [&](Sums& sums, int k) { add_passes(Passes::kTwo, sums, k); });
     } else {
-      add_blocks(depth, [&](Sums& sums, int k) { add_passes(Passes::kThree, sums, k); });
+      add_fragments(depth, [&](Sums& sums, int k) { add_passes(Passes::kThree, sums, k); });
     }
   }
 
@@ -153,41 +153,41 @@ class Product {
   }
 
  private:
-  static constexpr int kStrips = kBlock / 8;  // Of eight columns, as ptx::mma lays them out.
+  static constexpr int kStrips = kFragment / 8;  // Of eight columns, as ptx::mma lays them out.
   using Sums = float[kStrips][4];
 
-  // A tensor core's truncations would add up along a long sum, so each block starts from 0.
-  template <typename AddBlock>
-  TSFAST_DEVICE void add_blocks(int depth, AddBlock add_block) {
+  // A tensor core's truncations would add up along a long sum, so each fragment starts from 0.
+  template <typename AddFragment>
+  TSFAST_DEVICE void add_fragments(int depth, AddFragment add_fragment) {
 #pragma unroll 1
-    for (int k = 0; k < depth; k += kBlock) {
-      Sums block = {};
-      add_block(block, k);
-      repeat<kStrips>([&](int s) { repeat<4>([&](int i) { sums_[s][i] += block[s][i]; }); });
+    for (int k = 0; k < depth; k += kFragment) {
+      Sums partial = {};
+      add_fragment(partial, k);
+      repeat<kStrips>([&](int s) { repeat<4>([&](int i) { sums_[s][i] += partial[s][i]; }); });
     }
   }
 
   // Rows and depths may be numbered in any order. These orders have no bank conflicts.
   TSFAST_DEVICE int own_row(int half) const {
-    return row_ + (kDepth == Depth::kDown ? lane_id() / 4 * 2 + half : lane_id() / 4 + 8 * half);
+    return row_ + (kLayout == Layout::kTN ? lane_id() / 4 * 2 + half : lane_id() / 4 + 8 * half);
   }
   TSFAST_DEVICE static int own_depth(int half) {
-    return kDepth == Depth::kDown ? lane_id() % 4 * 2 + half : lane_id() % 4 + 4 * half;
+    return kLayout == Layout::kTN ? lane_id() % 4 * 2 + half : lane_id() % 4 + 4 * half;
   }
   TSFAST_DEVICE int own_column(int strip, int i) const {
     return column_ + 8 * strip + lane_id() % 4 * 2 + i;
   }
 
-  template <typename Factor>
-  TSFAST_DEVICE static float element(const Factor& factor, int index, int k) {
-    return kDepth == Depth::kDown ? factor.item[k][index] : factor.item[index][k];
+  template <typename Operand>
+  TSFAST_DEVICE static float element(const Operand& operand, int index, int k) {
+    return kLayout == Layout::kTN ? operand.item[k][index] : operand.item[index][k];
   }
 
   // The compiler shares the loads and the roundings among the passes.
   template <typename Left, typename Right>
   TSFAST_DEVICE void add_tf32(Sums& sums, const Left& left, const Right& right, int first,
                               Part left_part, Part right_part) const {
-    repeat<kBlock / 8>([&](int step) {
+    repeat<kFragment / 8>([&](int step) {
       const int k = first + 8 * step;
       float a[4], b[2];
       repeat<4>([&](int i) {
@@ -203,10 +203,9 @@ class Product {
   }
 
   template <typename Left, typename Right>
-  TSFAST_DEVICE void add_plainly(Sums& sums, const Left& left, const Right& right,
-                                 int first) const {
+  TSFAST_DEVICE void add_fma(Sums& sums, const Left& left, const Right& right, int first) const {
 #pragma unroll 4
-    for (int k = first; k < first + kBlock; ++k) {
+    for (int k = first; k < first + kFragment; ++k) {
       repeat<kStrips>([&](int s) {
         repeat<4>([&](int i) {
           sums[s][i] += element(left, own_row(i / 2), k) * element(right, own_column(s, i % 2), k);

@@ -1,5 +1,4 @@
-// The instructions that CUDA C++ has no name for. The tests' emulation has its own copy of this
-// file.
+// The instructions that CUDA C++ has no intrinsic for. The tests' emulation replaces this file.
 #pragma once
 
 #include "cuda/common/launch.cuh"
@@ -28,8 +27,8 @@ TSFAST_DEVICE float to_tf32(float x) {
   return __uint_as_float(bits);
 }
 
-// c[16, 8] += a[16, 8] x b[8, 8] across the warp. The factors are cut to TF32, and the sum is
-// truncated. With g = lane / 4 and t = lane % 4, a lane holds
+// c[16, 8] += a[16, 8] x b[8, 8] across the warp. The operands are truncated to TF32, and the sum
+// to float32. With g = lane / 4 and t = lane % 4, a lane holds
 //   a: [g, t], [g + 8, t], [g, t + 4], [g + 8, t + 4]
 //   b: [t, g], [t + 4, g]
 //   c: [g, 2t], [g, 2t + 1], [g + 8, 2t], [g + 8, 2t + 1]

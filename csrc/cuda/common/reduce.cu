@@ -29,7 +29,7 @@ struct AddRows {
 
 void Partials::finish(const Partials& other) const {
   constexpr int64_t kSector = 8;  // Memory moves 32 bytes at a time. Wider would mean fewer blocks.
-  const int columns = columns_for(least(most(width_, other.width_), kSector));
+  const int columns = columns_for(min64(max64(width_, other.width_), kSector));
   const int64_t blocks = ceil_div(width_, columns);
   launch(blocks + ceil_div(other.width_, columns), AddRows{*this, other, columns, blocks});
 }

@@ -31,8 +31,8 @@ TSFAST_DEVICE T shuffle_xor(T value, int bits) {
                         [=](unsigned word) { return __shfl_xor_sync(kAllLanes, word, bits); });
 }
 
-// Adds the lanes that differ only in the bits from `nearest` up to, but without, `group`. Both are
-// powers of two. The whole warp must call it.
+// A butterfly sum over the lanes that lie a multiple of `nearest` apart in each aligned `group`.
+// Both are powers of two. The whole warp must call it.
 template <typename T>
 TSFAST_DEVICE T reduce_lanes(T value, int nearest = 1, int group = kLanes) {
   for (int distance = nearest; distance < group; distance *= 2) {
@@ -42,9 +42,9 @@ TSFAST_DEVICE T reduce_lanes(T value, int nearest = 1, int group = kLanes) {
 }
 
 // Shared memory for one reduction across the block. It serves a single call.
-template <typename T, int kMostColumns = 1>
+template <typename T, int kMaxColumns = 1>
 struct BlockReduction {
-  T of_warp[kWarps][kMostColumns];
+  T of_warp[kWarps][kMaxColumns];
 
   // Gives every thread the total of its column, `thread % columns`. `columns` is a power of two.
   TSFAST_DEVICE T total(T value, int columns = 1) {

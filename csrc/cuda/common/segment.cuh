@@ -40,7 +40,7 @@ TSFAST_DEVICE float dot(const Segment& a, const Segment& b) {
   return total;
 }
 
-// Without it, nvcc runs a short branch always, and selects its results.
+// Stops nvcc from turning a short branch into selects, whose work would always be done.
 TSFAST_DEVICE void keep_branch() { asm volatile(""); }
 
 // The first `count` values, then zeros.
@@ -50,15 +50,14 @@ TSFAST_DEVICE Segment first_of(Segment values, int count) {
   return floats([&](int i) { return i < count ? values[i] : 0; });
 }
 
-// N elements as memory holds them. A thread that asks for all its bits before it widens any waits
-// for memory only once.
+// N elements, not yet converted. A thread that issues all its loads before it widens any pays
+// their latency only once.
 template <int N>
 struct Bits {
   unsigned word[N];
 };
 
-// The rows of a tensor of any float dtype. The dtype and the alignment are branches that all
-// threads take alike.
+// The rows of a tensor of any float dtype. The dtype and the alignment are uniform branches.
 class Rows {
  public:
   Rows(In tensor, int dims)
@@ -77,7 +76,7 @@ class Rows {
 
   TSFAST_INLINE explicit operator bool() const { return data_ != nullptr; }
 
-  // For tiles/specialize.cuh. `half` is one of the two half dtypes.
+  // For specialize.cuh. `half` is one of the two half dtypes.
   TSFAST_INLINE bool is_dense(DType half) const {
     return !is_float32_ && is_bfloat16_ == (half == DType::kBFloat16) && step_ == 2;
   }
@@ -93,21 +92,21 @@ class Rows {
   }
 
   template <typename Index>
-  TSFAST_DEVICE char* ahead(char* place, Index columns) const {
-    return place + columns * step_;
+  TSFAST_DEVICE char* ahead(char* ptr, Index columns) const {
+    return ptr + columns * step_;
   }
 
-  // `place` is a multiple of N into its row. Elements from `count` on are 0, and are not read.
+  // `ptr` is a multiple of N into its row. Elements from `count` on are 0, and are not read.
   // Those before `first` need not be read.
   template <int N = kSegment>
-  TSFAST_DEVICE Bits<N> fetch(const char* place, int count, int first = 0) const {
+  TSFAST_DEVICE Bits<N> fetch(const char* ptr, int count, int first = 0) const {
     Bits<N> bits{};
     if (count <= 0) return bits;
-    if (!in_vectors_) return gather<N>(place, first, count);
+    if (!in_vectors_) return gather<N>(ptr, first, count);
     if (is_float32_) {
-      repeat<N / 4>([&](int i) { copy_in<4>(bits.word + 4 * i, place + 16 * i); });
+      repeat<N / 4>([&](int i) { copy_in<4>(bits.word + 4 * i, ptr + 16 * i); });
     } else {
-      copy_in<N / 2>(bits.word, place);
+      copy_in<N / 2>(bits.word, ptr);
     }
     return bits;
   }
@@ -123,34 +122,32 @@ class Rows {
     return floats<N>([&](int i) { return __half2float(__ushort_as_half(half_of(bits, i))); });
   }
 
-  TSFAST_DEVICE Segment load(const char* place, int count) const {
-    return widen(fetch(place, count));
-  }
+  TSFAST_DEVICE Segment load(const char* ptr, int count) const { return widen(fetch(ptr, count)); }
 
   // Returns the values as they were stored. `count` is positive.
-  TSFAST_DEVICE Segment store(char* place, int count, const Segment& values) const {
+  TSFAST_DEVICE Segment store(char* ptr, int count, const Segment& values) const {
     const Bits<kSegment> bits = narrow(values);
     if (in_vectors_) {
-      copy_out(place, bits.word);
-      if (is_float32_) copy_out(place + 16, bits.word + 4);
+      copy_out(ptr, bits.word);
+      if (is_float32_) copy_out(ptr + 16, bits.word + 4);
     } else {
-      scatter(place, count, bits);
+      scatter(ptr, count, bits);
     }
     return widen(bits);
   }
 
  private:
   template <int kWords>
-  TSFAST_DEVICE static void copy_in(unsigned* words, const char* place) {
+  TSFAST_DEVICE static void copy_in(unsigned* words, const char* ptr) {
     struct alignas(4 * kWords) Vector {
       unsigned word[kWords];
     };
-    const Vector vector = *reinterpret_cast<const Vector*>(place);
+    const Vector vector = *reinterpret_cast<const Vector*>(ptr);
     repeat<kWords>([&](int i) { words[i] = vector.word[i]; });
   }
 
-  TSFAST_DEVICE static void copy_out(char* place, const unsigned* words) {
-    __stwb(reinterpret_cast<uint4*>(place), uint4{words[0], words[1], words[2], words[3]});
+  TSFAST_DEVICE static void copy_out(char* ptr, const unsigned* words) {
+    __stwb(reinterpret_cast<uint4*>(ptr), uint4{words[0], words[1], words[2], words[3]});
   }
 
   template <int N>
@@ -159,16 +156,16 @@ class Rows {
   }
 
   template <int N>
-  TSFAST_DEVICE Bits<N> gather(const char* place, int first, int count) const {
+  TSFAST_DEVICE Bits<N> gather(const char* ptr, int first, int count) const {
     Bits<N> bits{};
     const auto wanted = [&](int i) { return i >= first && i < count; };
     if (is_float32_) {
       repeat<N>([&](int i) {
-        if (wanted(i)) bits.word[i] = *reinterpret_cast<const unsigned*>(place + i * step_);
+        if (wanted(i)) bits.word[i] = *reinterpret_cast<const unsigned*>(ptr + i * step_);
       });
     } else {
       repeat<N>([&](int i) {
-        const unsigned half = wanted(i) ? *reinterpret_cast<const uint16_t*>(place + i * step_) : 0;
+        const unsigned half = wanted(i) ? *reinterpret_cast<const uint16_t*>(ptr + i * step_) : 0;
         bits.word[i / 2] |= half << i % 2 * 16;
       });
     }
@@ -176,14 +173,14 @@ class Rows {
   }
 
   // The tensors that kernels write are dense along their rows.
-  TSFAST_DEVICE void scatter(char* place, int count, const Bits<kSegment>& bits) const {
+  TSFAST_DEVICE void scatter(char* ptr, int count, const Bits<kSegment>& bits) const {
     if (is_float32_) {
       repeat<kSegment>([&](int i) {
-        if (i < count) reinterpret_cast<unsigned*>(place)[i] = bits.word[i];
+        if (i < count) reinterpret_cast<unsigned*>(ptr)[i] = bits.word[i];
       });
     } else {
       repeat<kSegment>([&](int i) {
-        if (i < count) reinterpret_cast<uint16_t*>(place)[i] = half_of(bits, i);
+        if (i < count) reinterpret_cast<uint16_t*>(ptr)[i] = half_of(bits, i);
       });
     }
   }
@@ -203,7 +200,7 @@ class Rows {
 
   char* data_;
   int64_t stride_[Tensor::kMaxDims - 1] = {}, step_;  // In bytes.
-  // Ints, which an instruction can test where they lie among the kernel's arguments.
+  // Not bools: an instruction can test an int straight from the kernel's constant bank.
   int is_float32_, is_bfloat16_;
   int in_vectors_;  // Whether every segment is whole, dense and aligned.
 };

@@ -2,7 +2,7 @@
 // neighbouring memory whether time or the variables lie innermost.
 //
 // A team of threads takes `columns` series side by side. The `ranks` threads of a column take its
-// steps in turn, so each follows a strand: a pointer that moves by the same jump every time.
+// steps in turn, so each has a cursor: a pointer that advances by a constant stride.
 #pragma once
 
 #include <type_traits>
@@ -11,7 +11,7 @@
 
 namespace tsfast::gpu {
 
-// A tensor as strands see it. All in bytes.
+// A tensor with its strides in bytes. `jump` leads from one of a thread's steps to its next.
 struct Strided {
   char* data;
   DType dtype;
@@ -25,14 +25,14 @@ struct SeriesLayout {
   int columns, team;  // Powers of two.
   int per_team;       // With few variables a team takes one sample, which is one stretch of memory.
 
-  // A thread takes enough steps to repay its reductions, unless that would leave the GPU idle.
+  // A thread takes enough steps to amortise its reductions, unless that would leave the GPU idle.
   explicit SeriesLayout(In x) : SeriesLayout(x, 1, 8) {
-    constexpr int64_t kMostSteps = 24, kFewestSteps = 4, kThreadsToFillAGpu = 1 << 16;
+    constexpr int64_t kMaxSteps = 24, kMinSteps = 4, kThreadsToFillAGpu = 1 << 16;
     if (x.stride[1] != 1 && variables > 1) columns = columns_for(variables), team = kLanes;
-    per_team = least(columns, variables);
+    per_team = min64(columns, variables);
     while (team < kThreads) {
       const bool is_idle = ceil_div(count, per_team) * team < kThreadsToFillAGpu;
-      if (length <= ranks() * (is_idle ? kFewestSteps : kMostSteps)) break;
+      if (length <= ranks() * (is_idle ? kMinSteps : kMaxSteps)) break;
       team *= 2;
     }
   }
@@ -64,9 +64,9 @@ struct SeriesLayout {
 };
 
 // One thread's elements of a tensor. Each call takes the next four, of which `count` exist.
-class Strand {
+class Cursor {
  public:
-  TSFAST_DEVICE Strand(const Strided& tensor, int64_t offset)
+  TSFAST_DEVICE Cursor(const Strided& tensor, int64_t offset)
       : tensor_(tensor), at_(tensor.data + offset) {}
 
   TSFAST_DEVICE Quad load(int count) {
@@ -88,7 +88,7 @@ class Strand {
     }
   }
 
-  // Which elements of a mask exist and count. Without a mask, all that exist do.
+  // Which elements are in bounds and, if there is a mask, set in it.
   template <bool kMasked>
   TSFAST_DEVICE Four<bool> valid(int count) {
     if constexpr (kMasked) {
@@ -122,7 +122,7 @@ class Strand {
   char* at_;
 };
 
-// Calls body(whether there is a mask, as a constant).
+// Calls body(std::true_type) if there is a mask, and else body(std::false_type).
 template <typename Body>
 void with_mask(In mask, Body body) {
   mask ? body(std::true_type{}) : body(std::false_type{});
@@ -139,7 +139,7 @@ class Series {
  public:
   int64_t index, sample, variable;
   int column, rank;
-  bool leads;  // True in one thread of each series.
+  bool is_leader;  // True in one thread of each series.
 
   TSFAST_DEVICE Series(const SeriesLayout& layout, int64_t block) : layout_(layout) {
     const int team_bits = layout.log2_of(layout.team), column_bits = layout.log2_of(layout.columns);
@@ -152,13 +152,13 @@ class Series {
     sample = index / layout.variables;
     variable = index - sample * layout.variables;
     steps_ = exists ? (layout.length - rank + layout.ranks() - 1) >> (team_bits - column_bits) : 0;
-    leads = exists && rank == 0;
+    is_leader = exists && rank == 0;
   }
 
   TSFAST_DEVICE int64_t offset(const Strided& tensor, int64_t in_sample, int64_t step) const {
     return in_sample * tensor.sample + variable * tensor.variable + step * tensor.step;
   }
-  TSFAST_DEVICE Strand strand(const Strided& tensor) const {
+  TSFAST_DEVICE Cursor cursor(const Strided& tensor) const {
     return {tensor, offset(tensor, sample, rank)};
   }
 

@@ -1,5 +1,5 @@
 // A kernel is compiled once for any dtype and strides, and once more for each half dtype with dense
-// rows. Those move the fewest bytes, so the branches on the dtype would bound them.
+// rows. Those move the fewest bytes, so the branches on the dtype would be their bottleneck.
 //
 // The kernel's `common_case(fact)` lists what the copy takes as given: `fact(rows)` that rows are
 // dense and of the dtype, and `fact(member, value)` anything else. The copy overwrites these

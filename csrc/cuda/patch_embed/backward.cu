@@ -7,12 +7,12 @@
 namespace tsfast::gpu {
 namespace {
 
-// What the two kernels with a product share. A block has one slab of the features, kBlock of a
-// patch's steps and every `splits`th tile of tokens.
-struct Factors {
+// What the two kernels with a product share. A block has one slab (a range of the features),
+// kFragment of a patch's steps and every `splits`th tile of tokens.
+struct GradientArgs {
   Geometry shape;
-  int slabs, step_blocks;
-  Token leap;  // From one of a block's tiles to the next.
+  int slabs, step_tiles;
+  Token grid_stride;  // From one of a block's tiles to the next.
   Source source;
   Passes passes;
   Dropout dropout;
@@ -20,18 +20,18 @@ struct Factors {
   Partials dprojection;
 
   static constexpr int kResident = 2;
-  using Patches = Tile<kTileTokens, kBlock>;
+  using Patches = Tile<kTileTokens, kFragment>;
 
   template <typename Fact>
   TSFAST_INLINE void common_case(Fact fact) {
     fact(dtokens);
   }
 
-  TSFAST_DEVICE int first_step_of(int block) const { return block % step_blocks * kBlock; }
-  TSFAST_DEVICE int slab_of(int block) const { return block / step_blocks % slabs; }
-  TSFAST_DEVICE int split_of(int block) const { return block / step_blocks / slabs; }
+  TSFAST_DEVICE int first_step_of(int block) const { return block % step_tiles * kFragment; }
+  TSFAST_DEVICE int slab_of(int block) const { return block / step_tiles % slabs; }
+  TSFAST_DEVICE int split_of(int block) const { return block / step_tiles / slabs; }
 
-  // Calls visit(the tile's first token, this thread's token) once the tile's patches are put.
+  // Calls visit(the tile's first token, this thread's token) after staging the tile's patches.
   template <typename Visit>
   TSFAST_DEVICE void for_each_tile(int block, Patches& patches, Visit visit) const {
     int64_t first = int64_t{split_of(block)} * kTileTokens;
@@ -39,14 +39,14 @@ struct Factors {
     Token token = shape.token(first + tile_row());
 #pragma unroll 1
     for (; first < shape.tokens; first += dprojection.rows() * kTileTokens) {
-      patches.put(tile_row(), 4 * quarter(), as_factor(source.four(shape, token, p), passes));
+      patches.put(tile_row(), 4 * quarter(), as_operand(source.four(shape, token, p), passes));
       visit(first, token);
-      token = shape.after(token, leap);
+      token = shape.advance(token, grid_stride);
     }
   }
 
-  // Puts this thread's part of g, from feature `d` on, and calls visit(segment, values). It is 0
-  // from the last feature to the end of that one's block.
+  // Stages this thread's part of g, from feature `d` on, and calls visit(segment, values). Zeros
+  // pad the features to a whole fragment.
   template <typename Visit>
   TSFAST_DEVICE void put_gradient(TokenTile& g, const Token& token, const TokenMask& mask, int d,
                                   Visit visit) const {
@@ -58,10 +58,10 @@ struct Factors {
           dtokens.fetch(dtokens.ahead(first, s * kQuarters * kSegment), count - tile_column(s));
     });
     repeat<kOwnSegments>([&](int s) {
-      if (tile_column(s) / kBlock * kBlock >= left) return;
+      if (tile_column(s) / kFragment * kFragment >= left) return;
       Segment values = dtokens.widen(bits[s]);
       if (dropout) values = mask.apply(values, d + tile_column(s), 1);
-      g.put(tile_row(), tile_column(s), as_factor(values, passes));
+      g.put(tile_row(), tile_column(s), as_operand(values, passes));
       visit(s, values);
     });
   }
@@ -80,7 +80,7 @@ struct Factors {
 
 // dweight = g^T x patches, and dbias = the sum of g. A slab is one tile wide, so its sums are few
 // and stay in registers.
-struct WeightGradient : Factors {
+struct WeightGradient : GradientArgs {
   static constexpr int kSlab = kTileWidth;
   struct Shared {
     TokenTile g;
@@ -90,7 +90,7 @@ struct WeightGradient : Factors {
 
   TSFAST_DEVICE void run(Shared& shared, int block) const {
     const int d = slab_of(block) * kSlab;
-    Product<Depth::kDown> dweight(warp_id() * kBlock, 0);
+    Product<Layout::kTN> dweight(warp_id() * kFragment, 0);
     const bool multiplies = dweight.row() < kSlab && d + dweight.row() < shape.width;
     Segment dbias[kOwnSegments] = {};
     for_each_tile(block, shared.patches, [&](int64_t, const Token& token) {
@@ -117,7 +117,7 @@ struct WeightGradient : Factors {
 
 // The same, and dpatches = g x weight from that one reading of g. Half the warps make each product.
 // Each slab leaves its own dpatches, so the slabs are wide.
-struct ProjectionGradient : Factors {
+struct ProjectionGradient : GradientArgs {
   Matrix weight;
   float* dpatches;  // [slabs, tokens, patch_len]
 
@@ -125,30 +125,30 @@ struct ProjectionGradient : Factors {
   struct Shared {
     TokenTile g;
     Patches patches;
-    Tile<kBlock, kTileWidth> weight;        // [p, d]
-    float sums[kSlab][kBlock + kQuarters];  // dweight, then dbias in parts.
+    Tile<kFragment, kTileWidth> weight;        // [p, d]
+    float sums[kSlab][kFragment + kQuarters];  // dweight, then dbias in parts.
   };
   static_assert(kSlab == kThreads);
 
   TSFAST_DEVICE void run(Shared& shared, int block) const {
     const int first_step = first_step_of(block), slab = slab_of(block);
-    const int first_feature = slab * kSlab, features = least(shape.width - first_feature, kSlab);
-    const int own_block = warp_id() % 4 * kBlock;
-    repeat<kBlock + kQuarters>([&](int i) { shared.sums[thread_id()][i] = 0; });
+    const int first_feature = slab * kSlab, features = min64(shape.width - first_feature, kSlab);
+    const int own_fragment = warp_id() % 4 * kFragment;
+    repeat<kFragment + kQuarters>([&](int i) { shared.sums[thread_id()][i] = 0; });
     for_each_tile(block, shared.patches, [&](int64_t first, const Token& token) {
       const TokenMask mask = dropout.mask(shape, token);
-      Product<Depth::kAcross> dpatch(own_block, 0);
+      Product<Layout::kNT> dpatch(own_fragment, 0);
 #pragma unroll 1
       for (int done = 0; done < features; done += kTileWidth) {
         const int d = first_feature + done, left = features - done;
         const Floats<4> weights = weight.four(d + tile_row(), first_step + 4 * quarter());
         put_gradient(shared.g, token, mask, d, [](int, const Segment&) {});
-        shared.weight.put_down(4 * quarter(), tile_row(), as_factor(weights, passes));
+        shared.weight.put_column(4 * quarter(), tile_row(), as_operand(weights, passes));
         __syncthreads();
         if (warp_id() < 4) {
           dpatch.add(shared.g, shared.weight, left < kTileWidth ? left : kTileWidth, passes);
-        } else if (own_block < left) {
-          Product<Depth::kDown> dweight(own_block, 0);
+        } else if (own_fragment < left) {
+          Product<Layout::kTN> dweight(own_fragment, 0);
           dweight.add(shared.g, shared.patches, kTileTokens, passes);
           dweight.for_each([&](int i, int j, float value) { shared.sums[done + i][j] += value; });
         }
@@ -162,11 +162,11 @@ struct ProjectionGradient : Factors {
         tile[int64_t{i} * shape.patch_len + j] = value * dropout.rate.scale;
       });
     });
-    const int step = thread_id() % kBlock;
-    for (int i = thread_id() / kBlock; i < features; i += kThreads / kBlock) {
+    const int step = thread_id() % kFragment;
+    for (int i = thread_id() / kFragment; i < features; i += kThreads / kFragment) {
       store_dweight(block, first_feature + i, step, shared.sums[i][step]);
     }
-    const Quad parts = each([&](int part) { return shared.sums[thread_id()][kBlock + part]; });
+    const Quad parts = each([&](int part) { return shared.sums[thread_id()][kFragment + part]; });
     store_dbias(block, first_feature + thread_id(), sum(parts));
   }
 
@@ -174,9 +174,10 @@ struct ProjectionGradient : Factors {
     const int column = thread_id() % kTileWidth, part = thread_id() / kTileWidth;
     if (column >= left) return;
     const auto eight = [&](int first) {
-      return sum(floats([&](int i) { return shared.g.item[part * kBlock + first + i][column]; }));
+      const int row = part * kFragment + first;
+      return sum(floats([&](int i) { return shared.g.item[row + i][column]; }));
     };
-    shared.sums[done + column][kBlock + part] += eight(0) + eight(kSegment);
+    shared.sums[done + column][kFragment + part] += eight(0) + eight(kSegment);
   }
 };
 
@@ -235,8 +236,8 @@ struct Fold {
     if (!count) return;
     // The stretch of the padded series that repeats step t, counted from the first patch's start.
     const int span = (shape.patches - 1) * shape.stride + shape.patch_len;
-    const int begin = t == 0 ? 0 : most(least(t - shape.first, span), 0);
-    const int end = t == shape.length - 1 ? span : most(least(t + 1 - shape.first, span), 0);
+    const int begin = t == 0 ? 0 : max64(min64(t - shape.first, span), 0);
+    const int end = t == shape.length - 1 ? span : max64(min64(t + 1 - shape.first, span), 0);
     Quad total{};
     int patch = begin < shape.patch_len ? 0 : (begin - shape.patch_len) / shape.stride + 1;
 #pragma unroll 1
@@ -268,26 +269,26 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
   const Passes passes = passes_for(dtokens.dtype);
   const int slabs =
       ceil_div(shape.width, dseries ? ProjectionGradient::kSlab : WeightGradient::kSlab);
-  const int step_blocks = ceil_div(shape.patch_len, kBlock);
-  const int64_t per_split = int64_t{slabs} * step_blocks;
-  const int64_t splits = even_share(ceil_div(shape.tokens, kTileTokens),
-                                    multiprocessors() * Factors::kResident / per_split);
+  const int step_tiles = ceil_div(shape.patch_len, kFragment);
+  const int64_t per_split = int64_t{slabs} * step_tiles;
+  const int64_t splits = count_splits(ceil_div(shape.tokens, kTileTokens),
+                                      multiprocessors() * GradientArgs::kResident / per_split);
   const Partials projection(splits, dweight, dbias);
-  const Token leap = shape.token(splits * kTileTokens);
-  const Factors factors{shape, slabs, step_blocks, leap, source, passes, dropout, rows, projection};
+  const Token by = shape.token(splits * kTileTokens);
+  const GradientArgs args{shape, slabs, step_tiles, by, source, passes, dropout, rows, projection};
   if (dseries) {
     float* dpatches = workspace(slabs * shape.tokens * shape.patch_len);
-    launch_specialized(per_split * splits, ProjectionGradient{factors, Matrix(weight), dpatches});
+    launch_specialized(per_split * splits, ProjectionGradient{args, Matrix(weight), dpatches});
     const Fold fold{shape, slabs, dpatches, dseries, x.size[0] * x.size[2]};
     launch(fold.blocks(), fold);
   } else {
-    launch_specialized(per_split * splits, WeightGradient{factors});
+    launch_specialized(per_split * splits, WeightGradient{args});
   }
   Partials positions;
   if (dposition) {
     const int64_t blocks = PositionGradient::blocks_per_split(shape);
-    const int64_t room = multiprocessors() * PositionGradient::kResident / blocks;
-    positions = Partials(even_share(shape.tokens / shape.patches, room), dposition);
+    const int64_t max_splits = multiprocessors() * PositionGradient::kResident / blocks;
+    positions = Partials(count_splits(shape.tokens / shape.patches, max_splits), dposition);
     launch(blocks * positions.rows(), PositionGradient{shape, dropout, rows, positions});
   }
   projection.finish(positions);

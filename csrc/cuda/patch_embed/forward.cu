@@ -1,4 +1,4 @@
-// Patch embedding, as a product whose left factor is cut from the series as it is needed.
+// Patch embedding, as a product whose left operand is gathered from the series on the fly.
 #include "cuda/common/reduce.cuh"
 #include "cuda/common/specialize.cuh"
 #include "cuda/patch_embed/tokens.cuh"
@@ -6,20 +6,20 @@
 namespace tsfast::gpu {
 namespace {
 
-// A warp has kBlock tokens, and makes kGroup of their features at a time.
+// A warp has kFragment tokens, and makes kGroup of their features at a time.
 constexpr int kGroup = kQuarters * kSegment;
 
-// What a lane holds of its two tokens, which are half a block apart.
+// What a lane holds of its two tokens, which are half a fragment apart.
 template <typename T>
-struct Two {
+struct Pair {
   T item[2];
 };
-using Steps = Two<Floats<4>>;
-using Features = Two<Segment>;
+using Steps = Pair<Floats<4>>;
+using Features = Pair<Segment>;
 
-// The weights of kGroup features and kBlock steps, across a warp's registers. To multiply by them,
-// a lane gives steps 4 * quarter() on, and gets features 8 * quarter() on: a product's depths and
-// columns may be numbered in any order.
+// The weights of kGroup features and kFragment steps, across a warp's registers. A lane supplies
+// four steps from 4 * quarter(), and gets eight features from 8 * quarter(). That is not mma's
+// layout, but a product's depths and columns may be numbered in any order.
 class Projection {
  public:
   TSFAST_DEVICE Projection(const Matrix& weight, Passes passes, int first_feature, int first_step)
@@ -27,7 +27,7 @@ class Projection {
     const int p = first_step + 4 * quarter();
     repeat<kStrips>([&](int s) {
       const int d = first_feature + lane_id() / 8 * kSegment + 2 * s + lane_id() / 4 % 2;
-      weights_[s] = as_factor(weight.four(d, p), passes);
+      weights_[s] = as_operand(weight.four(d, p), passes);
     });
   }
 
@@ -36,7 +36,7 @@ class Projection {
     if (ptx::has_tf32()) {
       for_each_pass(passes_, [&](Part left, Part right) { add_tf32(sums, steps, left, right); });
     } else {
-      add_plainly(sums, steps);
+      add_fma(sums, steps);
     }
     return {{floats([&](int i) { return sums[i / 2][i % 2]; }),
              floats([&](int i) { return sums[i / 2][2 + i % 2]; })}};
@@ -57,8 +57,8 @@ class Projection {
     });
   }
 
-  // Each lane fetches the steps and the weights that the tensor cores would have brought it.
-  TSFAST_DEVICE void add_plainly(Sums& sums, const Steps& steps) const {
+  // Without tensor cores, each lane gets the other lanes' steps and weights by shuffles.
+  TSFAST_DEVICE void add_fma(Sums& sums, const Steps& steps) const {
 #pragma unroll 1
     for (int turn = 0; turn < kQuarters; ++turn) {
       const Steps others = shuffle_xor(steps, turn);
@@ -78,13 +78,13 @@ class Projection {
 };
 
 // tokens = dropout(patches x weight^T + bias + position). A warp keeps one group of the features,
-// and takes every `leap`th block of tokens. It needs no shared memory.
+// and takes every `splits`th fragment of tokens. It needs no shared memory.
 template <bool kLongPatches>
-struct Embed {
+struct PatchEmbed {
   Geometry shape;
   int groups;
   int64_t splits;
-  Token half_block, leap;
+  Token half_fragment, grid_stride;
   Source source;
   Matrix weight;
   Passes passes;
@@ -106,22 +106,23 @@ struct Embed {
     const int group = warp % groups * kGroup, d = group + kSegment * quarter();
     const Projection head(weight, passes, group, 0);
     const Segment biases = bias.segment(0, d);
-    int64_t first = int64_t{split} * kBlock;
+    int64_t first = int64_t{split} * kFragment;
     Token top = shape.token(first + lane_id() / kQuarters);
 #pragma unroll 1
-    for (; first < shape.tokens; first += splits * kBlock, top = shape.after(top, leap)) {
-      const Token bottom = shape.after(top, half_block);
+    for (; first < shape.tokens;
+         first += splits * kFragment, top = shape.advance(top, grid_stride)) {
+      const Token bottom = shape.advance(top, half_fragment);
       const auto cut = [&](int step) {
-        return Steps{{as_factor(source.four(shape, top, step + 4 * quarter()), passes),
-                      as_factor(source.four(shape, bottom, step + 4 * quarter()), passes)}};
+        return Steps{{as_operand(source.four(shape, top, step + 4 * quarter()), passes),
+                      as_operand(source.four(shape, bottom, step + 4 * quarter()), passes)}};
       };
       Features values = head(cut(0));
 #pragma unroll 1
-      for (int step = kBlock; kLongPatches && step < shape.patch_len; step += kBlock) {
+      for (int step = kFragment; kLongPatches && step < shape.patch_len; step += kFragment) {
         const Features more = Projection(weight, passes, group, step)(cut(step));
         repeat<2>([&](int i) { values.item[i] = values.item[i] + more.item[i]; });
       }
-      Two<TokenMask> masks{};
+      Pair<TokenMask> masks{};
       if (dropout) {  // Neighbouring lanes have the same tokens, and make one mask each.
         const TokenMask own = dropout.mask(shape, lane_id() % 2 ? Token{bottom} : Token{top});
         masks = {{shuffle(own, lane_id() & ~1), shuffle(own, lane_id() | 1)}};
@@ -144,13 +145,13 @@ template <typename Kernel>
 void embed(const Geometry& shape, const Source& source, Passes passes, In weight, In bias,
            In position, const Dropout& dropout, Out tokens) {
   const int groups = ceil_div(shape.width, kGroup);
-  const int64_t room = multiprocessors() * Kernel::kResident * kWarps / groups;
-  const int64_t splits = even_share(ceil_div(shape.tokens, kBlock), room);
+  const int64_t max_splits = multiprocessors() * Kernel::kResident * kWarps / groups;
+  const int64_t splits = count_splits(ceil_div(shape.tokens, kFragment), max_splits);
   launch_specialized(
       ceil_div(splits * groups, kWarps),
-      Kernel{shape, groups, splits, shape.token(kBlock / 2), shape.token(splits * kBlock), source,
-             Matrix(weight), passes, Matrix(bias.as(), bias ? 1 : 0, shape.width), Matrix(position),
-             dropout, Rows(tokens, 4)});
+      Kernel{shape, groups, splits, shape.token(kFragment / 2), shape.token(splits * kFragment),
+             source, Matrix(weight), passes, Matrix(bias.as(), bias ? 1 : 0, shape.width),
+             Matrix(position), dropout, Rows(tokens, 4)});
 }
 
 }  // namespace
@@ -161,7 +162,7 @@ void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In 
   const Geometry shape(x, weight, tokens, stride, first);
   const Source source(x, mask, center, stdev, norm_weight, norm_bias);
   const Passes passes = passes_for(center ? DType::kFloat32 : x.dtype);
-  const auto run = shape.patch_len > kBlock ? embed<Embed<true>> : embed<Embed<false>>;
+  const auto run = shape.patch_len > kFragment ? embed<PatchEmbed<true>> : embed<PatchEmbed<false>>;
   run(shape, source, passes, weight, bias, position, Dropout(seed, rate), tokens);
 }
 

@@ -1,5 +1,5 @@
 // What the embedding's kernels share. The tokens of all series form one axis, so short series fill
-// a tile as well as long ones. Four neighbouring threads have one of a tile's tokens.
+// a tile as well as long ones. Four neighbouring threads share each token, a quarter each.
 #pragma once
 
 #include "common/dropout.h"
@@ -22,7 +22,7 @@ struct Token {
   unsigned sample, variable, patch;
   bool exists;
 
-  // Of `[B, C, A, D]`.
+  // This token's row of `[B, C, A, D]`.
   TSFAST_DEVICE char* in(const Rows& tokens) const { return tokens.row(sample, variable, patch); }
 };
 
@@ -40,7 +40,7 @@ struct Geometry {
         width(weight.size[0]),
         stride(stride),
         first(first),
-        last_step(least(length - 1, INT32_MAX)) {
+        last_step(min64(length - 1, INT32_MAX)) {
     require_int_sizes(weight, "d_model and patch_len");
     require_int_sizes(output, "the batch, the variables and the patches");
   }
@@ -51,9 +51,9 @@ struct Geometry {
             unsigned(index - series * patches), index < tokens};
   }
 
-  // The token whose index is the sum of two tokens'. That spares `token`'s divisions.
-  TSFAST_DEVICE Token after(const Token& from, const Token& leap) const {
-    Token to{from.sample + leap.sample, from.variable + leap.variable, from.patch + leap.patch, {}};
+  // token(i + j) from token(i) and token(j), by carries instead of divisions.
+  TSFAST_DEVICE Token advance(const Token& from, const Token& by) const {
+    Token to{from.sample + by.sample, from.variable + by.variable, from.patch + by.patch, {}};
     if (to.patch >= unsigned(patches)) to.patch -= patches, ++to.variable;
     if (to.variable >= unsigned(variables)) to.variable -= variables, ++to.sample;
     to.exists = to.sample < unsigned(samples);
@@ -116,11 +116,11 @@ class Source {
 
  private:
   // `[B, L, C]`, with its strides in bytes.
-  struct Series {
+  struct ByteView {
     const char* data;
     int64_t sample, step, variable;
 
-    Series(In tensor, int bytes)
+    ByteView(In tensor, int bytes)
         : data(tensor.as<char>()),
           sample(tensor.stride[0] * bytes),
           step(tensor.stride[1] * bytes),
@@ -135,7 +135,7 @@ class Source {
     }
   };
 
-  Series x_, mask_;
+  ByteView x_, mask_;
   int is_float32_, is_bfloat16_;
   const float *centers_, *stdevs_, *weight_, *bias_;
 };
@@ -159,8 +159,8 @@ class TokenMask {
  private:
   static constexpr uint32_t kGolden = 0x9E3779B9;
 
-  // The hash's first shift distributes over the scramble. Its last changes only the low half,
-  // which decides only when the high half is the threshold's.
+  // The hash's first xor-shift is linear, so the scramble's is precomputed. Its last changes only
+  // the low 16 bits, which matter only if the high 16 equal the threshold's, so it uses those.
   TSFAST_DEVICE bool keeps(uint32_t h) const {
     h = (h ^ h >> 16 ^ scramble_) * 0x7FEB352Du;
     h = (h ^ h >> 15) * 0x846CA68Bu;

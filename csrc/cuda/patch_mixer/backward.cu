@@ -8,12 +8,12 @@
 namespace tsfast::gpu {
 namespace {
 
-using NormParts = Parts<NormSums<float>>;
+using NormParts = ChannelSums<NormSums<float>>;
 using MergeNormSums = Merge<NormSums<double>, ChannelGradient>;
 
 // The second norm's sums.
 struct OutputSums {
-  Sweep sweep;
+  Tiling tiling;
   const float* means;
   Rows z, dy;
   NormParts parts;
@@ -22,21 +22,21 @@ struct OutputSums {
   using Shared = ChannelReduction<NormSums<float>>;
 
   TSFAST_DEVICE void run(Shared& shared, int block) const {
-    const int channel = sweep.channel(block);
+    const int channel = tiling.channel(block);
     const ChannelNorm norm{channel < parts.channels ? means[channel] : 0, 1, 0};
     NormSums<float> sums{};
-    sweep.for_each(block, channel, parts.channels, [&](const Spot& at) {
+    tiling.for_each(block, channel, parts.channels, [&](const Coords& at) {
       if (!at.count) return;
       const auto z_bits = z.fetch(at.in(z), at.count), dy_bits = dy.fetch(at.in(dy), at.count);
       sums = sums + norm_terms(dy.widen(dy_bits), norm.centered(z.widen(z_bits)), at.count);
     });
-    sums = shared.total(sweep, sums);
-    if (sweep.rank() == 0 && channel < parts.channels) parts(channel, sweep.split(block)) = sums;
+    sums = shared.total(tiling, sums);
+    if (tiling.rank() == 0 && channel < parts.channels) parts(channel, tiling.split(block)) = sums;
   }
 };
 
 struct MergeOutputSums {
-  Sweep sweep;
+  Tiling tiling;
   NormParts parts;
   NormGradient norm;
   ChannelGradient* through_norm;
@@ -44,17 +44,17 @@ struct MergeOutputSums {
   using Shared = MergeNormSums;
 
   TSFAST_DEVICE void run(Shared& merge, int block) const {
-    const int channel = sweep.channel(block);
-    merge(sweep, channel, parts, [&](const NormSums<double>& sums) {
-      return through_norm[channel] = norm.conclude(channel, sums, true);
+    const int channel = tiling.channel(block);
+    merge(tiling, channel, parts, [&](const NormSums<double>& sums) {
+      return through_norm[channel] = norm.finalize(channel, sums, true);
     });
   }
 };
 
-// dweight = dz x h^T, for one tile of the weight. The blocks of the first output channels lead:
+// dweight = dz x h^T, for one tile of the weight. The blocks of the first output tile are leaders:
 // they also make dh = weight^T x dz, from all output channels, and the first norm's sums.
 struct PointwiseGradient {
-  Sweep sweep;
+  Tiling tiling;
   int in_tiles;
   Depthwise depthwise;
   Norm norm1;
@@ -83,11 +83,11 @@ struct PointwiseGradient {
   }
 
   TSFAST_DEVICE void run(Shared& shared, int block) const {
-    const int dim = pointwise.dim(), out = pointwise.out(), split = sweep.split(block);
-    const int first_in = sweep.group(block) % in_tiles * kTileChannels;
+    const int dim = pointwise.dim(), out = pointwise.out(), split = tiling.split(block);
+    const int first_in = tiling.group(block) % in_tiles * kTileChannels;
     const int first_out =
-        pointwise.has_one_tile ? 0 : sweep.group(block) / in_tiles * kTileChannels;
-    const bool leads = first_out == 0;
+        pointwise.has_one_tile ? 0 : tiling.group(block) / in_tiles * kTileChannels;
+    const bool is_leader = first_out == 0;
     const int channel = first_in + tile_row();
     Taps& taps = shared.taps[tile_row()];
     if (tile_column() == 0) taps = depthwise.taps_of(channel);
@@ -101,38 +101,38 @@ struct PointwiseGradient {
                       [&](int o, int c, auto four) { shared.weight.put(o, c, four); });
     };
     if (pointwise.has_one_tile) stage(0);
-    sweep.for_each(block, 0, 1, [&](const Spot& columns) {
-      const Spot at = columns.with_channel(channel, dim);
+    tiling.for_each(block, 0, 1, [&](const Coords& columns) {
+      const Coords at = columns.with_channel(channel, dim);
       auto mixed = channel_product();
       Segment centered{};
-      pointwise.for_each_tile(first_out, leads ? out : 0, [&](int first) {
+      pointwise.for_each_tile(first_out, is_leader ? out : 0, [&](int first) {
         if (!pointwise.has_one_tile) stage(first);
-        const Spot output = columns.with_channel(first + tile_row(), out);
+        const Coords output = columns.with_channel(first + tile_row(), out);
         const auto z_bits = z.fetch(output.in(z), output.count);
         const auto dy_bits = dy.fetch(output.in(dy), output.count);
         Segment h{}, dz{};
         if (first == first_out && at.count) {
           const auto [x, u] = depthwise(at, taps);
           centered = norm.centered(u);
-          h = as_factor(norm.residual(x.own, centered, at.count), pointwise.passes);
+          h = as_operand(norm.residual(x.own, centered, at.count), pointwise.passes);
         }
         shared.h.put(tile_row(), tile_column(), h);
         if (output.count) {
           const ChannelGradient through_norm = through_norm2[output.channel];
           dz = through_norm(z.widen(z_bits), dy.widen(dy_bits), output.count);
           if (first == first_out) dbias += sum(dz);
-          dz = as_factor(dz, pointwise.passes);
+          dz = as_operand(dz, pointwise.passes);
         }
         shared.dz.put(tile_row(), tile_column(), dz);
         __syncthreads();
         if (first == first_out) dweight.add(shared.dz, shared.h, pointwise.passes);
-        if (leads && first_in + mixed.row() < dim) {
+        if (is_leader && first_in + mixed.row() < dim) {
           mixed.add(shared.weight, shared.dz, in_tile(first, out), pointwise.passes);
           mixed.store(shared.dh);
         }
         __syncthreads();
       });
-      if (!leads || !at.count) return;
+      if (!is_leader || !at.count) return;
       const Segment grad = dh.store(at.in(dh), at.count, shared.dh.get(tile_row(), tile_column()));
       sums = sums + norm_terms(grad, centered, at.count);
     });
@@ -140,7 +140,7 @@ struct PointwiseGradient {
     sums = reduce_lanes(sums, 1, kTileColumns / kSegment);
     dbias = reduce_lanes(dbias, 1, kTileColumns / kSegment);
     if (tile_column() != 0) return;
-    if (leads && channel < dim) parts(channel, split) = sums;
+    if (is_leader && channel < dim) parts(channel, split) = sums;
     if (first_in == 0 && first_out + tile_row() < out) {
       dpointwise.second(split)[first_out + tile_row()] = dbias;
     }
@@ -161,7 +161,7 @@ TSFAST_DEVICE Window with_neighbours(const Segment& own, int row_lanes) {
 // du, and from it the gradients of the bias and the near taps, and dx = dh + depthwise^T(du).
 // Unless rounds overlap, a thread reads only its own dh, which may then be dx.
 struct DepthwiseGradient {
-  Sweep sweep;
+  Tiling tiling;
   NormParts parts;
   NormGradient norm;
   Depthwise depthwise;
@@ -170,7 +170,7 @@ struct DepthwiseGradient {
   Partials ddepthwise;
 
   static constexpr int kResident = 4, kBias = kNearTaps;
-  // What lasts from round to round lies here, which leaves the registers for a fourth block.
+  // Loop-carried state lies in shared memory, which leaves the registers for a fourth block.
   struct Shared {
     MergeNormSums merge;
     Taps taps[kSlots];
@@ -186,16 +186,16 @@ struct DepthwiseGradient {
   }
 
   TSFAST_DEVICE void run(Shared& shared, int block) const {
-    const int channel = sweep.channel(block);
-    const Taps& taps = shared.taps[sweep.slot()];
+    const int channel = tiling.channel(block);
+    const Taps& taps = shared.taps[tiling.slot()];
     const ChannelGradient& through_norm =
-        shared.merge(sweep, channel, parts, [&](const NormSums<double>& sums) {
-          shared.taps[sweep.slot()] = depthwise.taps_of(channel);
-          return norm.conclude(channel, sums, sweep.split(block) == 0);
+        shared.merge(tiling, channel, parts, [&](const NormSums<double>& sums) {
+          shared.taps[tiling.slot()] = depthwise.taps_of(channel);
+          return norm.finalize(channel, sums, tiling.split(block) == 0);
         });
     const auto sum_of = [&](int tap) -> float& { return shared.sums[tap][thread_id()]; };
     repeat<kNearTaps + 1>([&](int tap) { sum_of(tap) = 0; });
-    sweep.for_each(block, channel, depthwise.channels, [&](Spot at) {
+    tiling.for_each(block, channel, depthwise.channels, [&](Coords at) {
       asm volatile("" : "+r"(at.channel));  // Or nvcc keeps each tensor's offset, and spills.
       Segment grad{}, du{};
       if (at.count) {
@@ -203,32 +203,32 @@ struct DepthwiseGradient {
         const auto result = depthwise(at, taps);
         grad = dh.widen(dh_bits);
         du = through_norm(result.u, grad, at.count);
-        if (sweep.owns()) {
+        if (tiling.owns()) {
           sum_of(kBias) += sum(du);
           depthwise.for_each_near(
               [&](int tap, int offset) { sum_of(tap) += dot(du, result.x.shifted(offset)); });
         }
       }
-      const Window around = with_neighbours(du, sweep.row_lanes());
-      if (!at.count || !sweep.owns()) return;
+      const Window around = with_neighbours(du, tiling.row_lanes());
+      if (!at.count || !tiling.owns()) return;
       dx.store(at.in(dx), at.count, depthwise.add_near<-1>(grad, taps, around));
       if (depthwise.has_far) kept_du.store(at.in(kept_du), at.count, du);
     });
-    asm volatile("" : "+r"(block));  // The split is found again, so that no register holds it.
+    asm volatile("" : "+r"(block));  // Makes nvcc recompute the split, to free a register.
     Floats<kNearTaps + 1> sums;
     repeat<kNearTaps + 1>([&](int tap) { sums[tap] = sum_of(tap); });
-    sums = shared.reduction.total(sweep, sums);
-    if (sweep.rank() != 0 || channel >= depthwise.channels) return;
-    ddepthwise.second(sweep.split(block))[channel] = sums[kBias];
+    sums = shared.reduction.total(tiling, sums);
+    if (tiling.rank() != 0 || channel >= depthwise.channels) return;
+    ddepthwise.second(tiling.split(block))[channel] = sums[kBias];
     depthwise.for_each_near([&](int tap, int offset) {
-      ddepthwise.first(sweep.split(block))[depthwise.index(channel, offset)] = sums[tap];
+      ddepthwise.first(tiling.split(block))[depthwise.index(channel, offset)] = sums[tap];
     });
   }
 };
 
-// The far taps' gradients, eight offsets to a block. The first eight's blocks also complete dx.
+// The far taps' gradients, eight offsets to a block. The blocks of the first eight complete dx.
 struct FarTapGradient {
-  Sweep sweep;
+  Tiling tiling;
   Depthwise depthwise;
   Rows du, dx;
   Partials ddepthwise;
@@ -237,16 +237,16 @@ struct FarTapGradient {
   using Shared = ChannelReduction<Floats<kSegment>>;
 
   int64_t blocks() const {
-    return int64_t{sweep.blocks()} *
+    return int64_t{tiling.blocks()} *
            ((depthwise.taps / 2 - depthwise.first_shift()) / kSegment + 1);
   }
 
   TSFAST_DEVICE void run(Shared& shared, int64_t index) const {
-    const int block = index % sweep.blocks(), channel = sweep.channel(block);
-    const int shift = depthwise.first_shift() + index / sweep.blocks() * kSegment;
+    const int block = index % tiling.blocks(), channel = tiling.channel(block);
+    const int shift = depthwise.first_shift() + index / tiling.blocks() * kSegment;
     Floats<kSegment> sums{};
-    sweep.for_each(block, channel, depthwise.channels, [&](const Spot& at) {
-      if (!at.count || !sweep.owns()) return;
+    tiling.for_each(block, channel, depthwise.channels, [&](const Coords& at) {
+      if (!at.count || !tiling.owns()) return;
       const Segment grad = du.load(at.in(du), at.count);
       const Segment here = Depthwise::beside(depthwise.x, at, shift);
       const Segment next = Depthwise::beside(depthwise.x, at, shift + kSegment);
@@ -254,11 +254,11 @@ struct FarTapGradient {
       if (shift != depthwise.first_shift()) return;
       dx.store(at.in(dx), at.count, depthwise.add_far<-1>(dx.load(at.in(dx), at.count), du, at));
     });
-    sums = shared.total(sweep, sums);
-    if (sweep.rank() != 0 || channel >= depthwise.channels) return;
+    sums = shared.total(tiling, sums);
+    if (tiling.rank() != 0 || channel >= depthwise.channels) return;
     repeat<kSegment>([&](int by) {
       if (!depthwise.is_far(shift + by)) return;
-      ddepthwise.first(sweep.split(block))[depthwise.index(channel, shift + by)] = sums[by];
+      ddepthwise.first(tiling.split(block))[depthwise.index(channel, shift + by)] = sums[by];
     });
   }
 };
@@ -276,11 +276,11 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
                           double eps1, double eps2, bool from_batch1, bool from_batch2, Out dx,
                           Out ddepthwise_weight, Out ddepthwise_bias, Out dgamma1, Out dbeta1,
                           Out dpointwise_weight, Out dpointwise_bias, Out dgamma2, Out dbeta2) {
-  const Sweep outputs = Sweep::by_channel(z, OutputSums::kResident);
-  const Sweep inputs = Sweep::by_channel(x, DepthwiseGradient::kResident, /*overlapping=*/true);
+  const Tiling outputs = Tiling::by_channel(z, OutputSums::kResident);
+  const Tiling inputs = Tiling::by_channel(x, DepthwiseGradient::kResident, /*overlapping=*/true);
   const int dim = x.size[1], out = z.size[1], in_tiles = ceil_div(dim, kTileChannels);
-  const Sweep tiles =
-      Sweep::by_tile(x, in_tiles * ceil_div(out, kTileChannels), PointwiseGradient::kResident);
+  const Tiling tiles =
+      Tiling::by_tile(x, in_tiles * ceil_div(out, kTileChannels), PointwiseGradient::kResident);
   const Depthwise depthwise(x, depthwise_weight, depthwise_bias);
   const double inverse_count = 1.0 / (x.size[0] * x.size[2]);
   const Norm norm1(stats1, gamma1, beta1, eps1), norm2(stats2, gamma2, {}, eps2);
@@ -290,9 +290,9 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
   const Rows dh = inputs.overlaps() ? workspace_like(dx, dx.dtype) : dx_rows;
   const Rows du = depthwise.has_far ? workspace_like(dx, DType::kFloat32) : Rows({}, 3);
   auto* through_norm2 = workspace<ChannelGradient>(out);
-  auto* room = workspace<NormSums<float>>(
-      most(int64_t{out} * outputs.splits(), int64_t{dim} * tiles.splits()));
-  const NormParts parts2{room, out, outputs.splits()}, parts1{room, dim, tiles.splits()};
+  auto* buffer = workspace<NormSums<float>>(
+      max64(int64_t{out} * outputs.splits(), int64_t{dim} * tiles.splits()));
+  const NormParts parts2{buffer, out, outputs.splits()}, parts1{buffer, dim, tiles.splits()};
   const Partials dpointwise(tiles.splits(), dpointwise_weight, dpointwise_bias);
   const Partials ddepthwise(inputs.splits(), ddepthwise_weight, ddepthwise_bias);
 

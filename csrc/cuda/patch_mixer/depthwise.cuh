@@ -4,7 +4,7 @@
 // longer kernel's far taps load their own segments.
 #pragma once
 
-#include "cuda/patch_mixer/sweep.cuh"
+#include "cuda/patch_mixer/tiling.cuh"
 
 namespace tsfast::gpu {
 
@@ -27,7 +27,7 @@ struct Window {
 // Near taps are numbered by their offsets 0, 1, -1, 2, -2 and so on. K taps are the first K.
 TSFAST_INLINE int near_offset(int tap) { return tap % 2 ? (tap + 1) / 2 : -tap / 2; }
 
-// One channel's.
+// One channel's near taps and bias.
 struct Taps {
   Floats<kNearTaps> near;
   float bias;
@@ -92,14 +92,15 @@ struct Depthwise {
                       : offset > kHalo && offset <= taps / 2;
   }
 
-  // The multiple of a segment at or before every tap's offset, and before every opposite one.
+  // The greatest multiple of kSegment that is at most every tap's offset, and every negated one.
   TSFAST_INLINE int first_shift() const { return -((taps / 2 + kSegment - 1) & -kSegment); }
 
   // The segment `shift` columns on, with zeros outside the row.
-  TSFAST_DEVICE static Segment beside(const Rows& rows, const Spot& at, int shift) {
+  TSFAST_DEVICE static Segment beside(const Rows& rows, const Coords& at, int shift) {
     return rows.load(rows.ahead(at.in(rows), shift), at.column + shift < 0 ? 0 : at.count - shift);
   }
 
+  // The segment that starts `by` elements into `here`.
   TSFAST_DEVICE static Segment between(const Segment& here, const Segment& next, int by) {
     return floats(
         [&](int i) { return i + by < kSegment ? here[i + by] : next[i + by - kSegment]; });
@@ -107,7 +108,7 @@ struct Depthwise {
 
   // As add_near, from memory.
   template <int kSign>
-  TSFAST_DEVICE Segment add_far(Segment sum, const Rows& rows, const Spot& at) const {
+  TSFAST_DEVICE Segment add_far(Segment sum, const Rows& rows, const Coords& at) const {
     Segment here{};
 #pragma unroll 1
     for (int shift = first_shift() - kSegment; shift <= taps / 2; shift += kSegment) {
@@ -130,14 +131,14 @@ struct Depthwise {
   };
 
   // `at` lies inside the tensor.
-  TSFAST_DEVICE Result operator()(const Spot& at, const Taps& own) const {
+  TSFAST_DEVICE Result operator()(const Coords& at, const Taps& own) const {
     Segment u = floats([&](int) { return own.bias; });
     if (has_far) u = add_far<1>(u, x, at);
-    char* place = at.in(x);
+    char* ptr = at.in(x);
     const int left = (taps - 1) / 2, right = taps / 2, rest = at.count - kSegment;
-    const auto before = x.fetch<kHalo>(x.ahead(place, -kHalo), at.column ? kHalo : 0, kHalo - left);
-    const auto middle = x.fetch(place, at.count);
-    const auto after = x.fetch<kHalo>(x.ahead(place, kSegment), rest < right ? rest : right);
+    const auto before = x.fetch<kHalo>(x.ahead(ptr, -kHalo), at.column ? kHalo : 0, kHalo - left);
+    const auto middle = x.fetch(ptr, at.count);
+    const auto after = x.fetch<kHalo>(x.ahead(ptr, kSegment), rest < right ? rest : right);
     const Window window{x.widen(before), x.widen(middle), x.widen(after)};
     return {window, add_near<1>(u, own, window)};
   }

@@ -7,7 +7,7 @@
 namespace tsfast::gpu {
 
 // cdf(-a) for a >= 0. The polynomial is a minimax fit of its log2, weighted so that neither the
-// tail nor a * tail errs by 2e-8. It falls for ever, so a needs no clamp.
+// tail nor a * tail errs by 2e-8. It decreases monotonically, so a needs no clamp.
 TSFAST_DEVICE float normal_tail(float a) {
   float p = -2.3349437e-6f;
   p = fmaf(p, a, 3.37377496e-5f);

@@ -6,7 +6,7 @@
 namespace tsfast::gpu {
 
 // A count, a mean and the squared deviations from it, merged by Chan's formula. The mean is held as
-// one of the values plus an offset, so a large level costs it no digits.
+// one of the values plus an offset, so a large mean costs no precision.
 struct alignas(16) Moments {
   float count, pivot, offset, squares;
 
@@ -23,7 +23,7 @@ struct alignas(16) Moments {
   TSFAST_DEVICE float variance() const { return squares / count; }
 };
 
-// One thread's values, as their gaps from the first.
+// Sums of one thread's values, shifted by its first.
 class MomentSums {
  public:
   // `count` is positive.

@@ -5,7 +5,7 @@
 
 namespace tsfast::gpu {
 
-// One channel's norm. The mean comes off first, so a large level costs no digits.
+// One channel's norm. The mean is subtracted first, so a large one costs no precision.
 struct ChannelNorm {
   float mean, scale, beta;
 
@@ -44,7 +44,7 @@ struct Norm {
     return {mean, gamma[channel] * inverse_stdev(variance), beta[channel]};
   }
 
-  // Once the statistics are stored.
+  // From the stored statistics, which an earlier kernel must have written.
   TSFAST_DEVICE ChannelNorm of(int channel) const {
     return channel < channels ? with(channel, means[channel], variances[channel]) : ChannelNorm{};
   }

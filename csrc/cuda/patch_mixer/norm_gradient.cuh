@@ -1,11 +1,11 @@
-// The way back through one of the mixer's norms and its GELU. It needs sums over the batch first.
+// The backward pass of one of the mixer's norms and its GELU. It needs sums over the batch first.
 #pragma once
 
 #include "cuda/patch_mixer/norm.cuh"
 
 namespace tsfast::gpu {
 
-// Of the incoming gradients, of the centered values, and of their products.
+// The sums of the incoming gradients, of the centered values, and of their products.
 template <typename T>
 struct NormSums {
   T grads, values, products;
@@ -22,14 +22,14 @@ TSFAST_DEVICE NormSums<float> norm_terms(const Segment& grad, const Segment& cen
   return {sum(grad), sum(values), dot(grad, values)};
 }
 
-// One channel's. The batch's mean takes `level` from every gradient, and its variance `tilt`.
+// For one channel. Batch statistics subtract `constant + slope * (value - mean)` from a gradient.
 struct alignas(16) ChannelGradient {
-  float mean, scale, level, tilt;
+  float mean, scale, constant, slope;
 
   // The gradient of the GELU's input, and 0 from `count` on.
   TSFAST_DEVICE Segment operator()(const Segment& input, const Segment& grad, int count) const {
     const auto through = [&](int i) {
-      return (grad[i] - level - (gelu(input[i]) - mean) * tilt) * scale * gelu_slope(input[i]);
+      return (grad[i] - constant - (gelu(input[i]) - mean) * slope) * scale * gelu_slope(input[i]);
     };
     return first_of(floats(through), count);
   }
@@ -41,8 +41,8 @@ struct NormGradient {
   bool from_batch;
   double inverse_count;
 
-  // Many blocks may conclude for one channel. One `stores` the parameters' gradients.
-  TSFAST_DEVICE ChannelGradient conclude(int channel, const NormSums<double>& sums,
+  // Many blocks may call it for one channel. Only one `stores` the parameters' gradients.
+  TSFAST_DEVICE ChannelGradient finalize(int channel, const NormSums<double>& sums,
                                          bool stores) const {
     const float inverse_stdev = norm.inverse_stdev(norm.variances[channel]);
     ChannelGradient result{norm.means[channel], norm.gamma[channel] * inverse_stdev, 0, 0};
@@ -51,9 +51,9 @@ struct NormGradient {
       // The mean of a batch's centered values is 0, but for the rounding of the saved mean.
       const double offset = sums.values * inverse_count;
       products -= offset * sums.grads;
-      const double tilt = products * inverse_count * inverse_stdev * inverse_stdev;
-      result.tilt = tilt;
-      result.level = sums.grads * inverse_count - offset * tilt;
+      const double slope = products * inverse_count * inverse_stdev * inverse_stdev;
+      result.slope = slope;
+      result.constant = sums.grads * inverse_count - offset * slope;
     }
     if (stores) {
       dgamma[channel] = products * inverse_stdev;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cuda/common/product.cuh"
-#include "cuda/patch_mixer/sweep.cuh"
+#include "cuda/patch_mixer/tiling.cuh"
 
 namespace tsfast::gpu {
 
@@ -18,39 +18,39 @@ TSFAST_DEVICE int in_tile(int first, int channels) {
   return channels - first < kTileChannels ? channels - first : kTileChannels;
 }
 
-// A warp's block of a product that fills a ChannelTile.
-TSFAST_DEVICE Product<Depth::kDown> channel_product() {
-  return {warp_id() / 2 * kBlock, warp_id() % 2 * kBlock};
+// A warp's fragment of a product that fills a ChannelTile.
+TSFAST_DEVICE Product<Layout::kTN> channel_product() {
+  return {warp_id() / 2 * kFragment, warp_id() % 2 * kFragment};
 }
 
-// A tile of dz x h^T. Its blocks are dealt from the last warp, which has the least other work.
+// A tile of dz x h^T. Fragments are assigned from the last warp, which has the least other work.
 class WeightGradient {
  public:
   TSFAST_DEVICE WeightGradient(int rows, int columns)
-      : rows_(rows), columns_(columns), blocks_{block(0), block(1)} {}
+      : rows_(rows), columns_(columns), fragments_{fragment(0), fragment(1)} {}
 
   TSFAST_DEVICE void add(const ChannelTile& dz, const ChannelTile& h, Passes passes) {
     repeat<2>([&](int i) {
-      if (blocks_[i].row() < rows_) blocks_[i].add(dz, h, kTileColumns, passes);
+      if (fragments_[i].row() < rows_) fragments_[i].add(dz, h, kTileColumns, passes);
     });
   }
 
   TSFAST_DEVICE void store(float* first, int64_t stride) const {
     repeat<2>([&](int i) {
-      blocks_[i].for_each([&](int row, int column, float value) {
+      fragments_[i].for_each([&](int row, int column, float value) {
         if (row < rows_ && column < columns_) first[row * stride + column] = value;
       });
     });
   }
 
  private:
-  TSFAST_DEVICE Product<Depth::kAcross> block(int turn) const {
-    const int index = (turn + 1) * kWarps - 1 - warp_id(), across = (columns_ - 1) / kBlock + 1;
-    return {index / across * kBlock, index % across * kBlock};
+  TSFAST_DEVICE Product<Layout::kNT> fragment(int turn) const {
+    const int index = (turn + 1) * kWarps - 1 - warp_id(), across = (columns_ - 1) / kFragment + 1;
+    return {index / across * kFragment, index % across * kFragment};
   }
 
   int rows_, columns_;
-  Product<Depth::kAcross> blocks_[2];
+  Product<Layout::kNT> fragments_[2];
 };
 
 struct Pointwise {
@@ -63,7 +63,7 @@ struct Pointwise {
       : weight(weight),
         passes(current_call->allows_tf32 || storage != DType::kFloat32 ? Passes::kOne
                                                                        : Passes::kThree),
-        has_one_tile(most(out(), dim()) <= kTileChannels) {}
+        has_one_tile(max64(out(), dim()) <= kTileChannels) {}
 
   TSFAST_INLINE int out() const { return weight.rows; }
   TSFAST_INLINE int dim() const { return weight.columns; }
@@ -78,13 +78,12 @@ struct Pointwise {
     } while (!has_one_tile && first < end);
   }
 
-  // The block calls put(o, c, values) for each four weights of the tile from `[first_out,
-  // first_in]`.
+  // Calls put(o, c, four weights) across the block, for the tile at `[first_out, first_in]`.
   template <typename Put>
   TSFAST_DEVICE void stage(int first_out, int first_in, Put put) const {
 #pragma unroll 1
-    for (int c = thread_id() % 4 * 4; c < kTileChannels; c += kBlock) {
-      put(tile_row(), c, as_factor(weight.four(first_out + tile_row(), first_in + c), passes));
+    for (int c = thread_id() % 4 * 4; c < kTileChannels; c += kFragment) {
+      put(tile_row(), c, as_operand(weight.four(first_out + tile_row(), first_in + c), passes));
     }
   }
 };

@@ -5,29 +5,29 @@ namespace tsfast::gpu {
 namespace {
 
 // The number of a series' valid steps, and the end of the last one.
-struct Survey {
+struct ValidSteps {
   int64_t count, end;
 
-  TSFAST_DEVICE float divisor() const { return most(count, 1); }
+  TSFAST_DEVICE float divisor() const { return max64(count, 1); }
 
-  TSFAST_DEVICE Survey operator+(const Survey& other) const {
-    return {count + other.count, most(end, other.end)};
+  TSFAST_DEVICE ValidSteps operator+(const ValidSteps& other) const {
+    return {count + other.count, max64(end, other.end)};
   }
 };
 
 template <bool kMasked>
-TSFAST_DEVICE Survey survey_of(const Series& series, const Strided& mask, int64_t length,
-                               TeamReduction<Survey>& shared) {
+TSFAST_DEVICE ValidSteps count_valid(const Series& series, const Strided& mask, int64_t length,
+                                     TeamReduction<ValidSteps>& shared) {
   if constexpr (!kMasked) return {length, length};
-  Survey survey{};
-  series.for_each([&, flags = series.strand(mask)](int64_t first, int count) mutable {
+  ValidSteps steps{};
+  series.for_each([&, flags = series.cursor(mask)](int64_t first, int count) mutable {
     const auto valid = flags.valid<true>(count);
 #pragma unroll
     for (int i = 0; i < 4; ++i) {
-      if (valid[i]) ++survey.count, survey.end = series.step(first, i) + 1;
+      if (valid[i]) ++steps.count, steps.end = series.step(first, i) + 1;
     }
   });
-  return series.total(survey, shared);
+  return series.total(steps, shared);
 }
 
 template <bool kMasked>
@@ -39,32 +39,32 @@ struct Normalize {
   float *means, *stdevs, *lasts;
 
   struct Shared {
-    TeamReduction<Survey> survey;
+    TeamReduction<ValidSteps> steps;
     TeamReduction<float> total;
     TeamReduction<Floats<2>> deviations;
   };
 
   // Calls visit(count, values, valid) for each four of the thread's steps.
   template <typename Visit>
-  TSFAST_DEVICE void walk(const Series& series, Visit visit) const {
-    Strand values = series.strand(x), flags = series.strand(mask);
+  TSFAST_DEVICE void read_quads(const Series& series, Visit visit) const {
+    Cursor values = series.cursor(x), flags = series.cursor(mask);
     series.for_each(
         [&](int64_t, int count) { visit(count, values.load(count), flags.valid<kMasked>(count)); });
   }
 
   TSFAST_DEVICE void run(Shared& shared, int64_t block) const {
     const Series series(layout, block);
-    const Survey survey = survey_of<kMasked>(series, mask, layout.length, shared.survey);
-    const float divisor = survey.divisor();
+    const ValidSteps steps = count_valid<kMasked>(series, mask, layout.length, shared.steps);
+    const float divisor = steps.divisor();
     float total = 0;
-    walk(series, [&](int, const Quad& values, const Four<bool>& valid) {
+    read_quads(series, [&](int, const Quad& values, const Four<bool>& valid) {
       total += sum(each([&](int i) { return !kMasked || valid[i] ? values[i] : 0; }));
     });
     const float rough_mean = series.total(total, shared.total) / divisor;
 
-    // The deviations' own mean recovers what the first sum lost under a large level.
+    // The deviations' own mean recovers what the first sum lost to rounding, if the mean is large.
     Floats<2> deviations{};
-    walk(series, [&](int, const Quad& values, const Four<bool>& valid) {
+    read_quads(series, [&](int, const Quad& values, const Four<bool>& valid) {
       const Quad gap = each([&](int i) { return valid[i] ? values[i] - rough_mean : 0; });
       deviations[0] += sum(gap);
       deviations[1] += sum(each([&](int i) { return gap[i] * gap[i]; }));
@@ -77,9 +77,9 @@ struct Normalize {
 
     float center = mean;
     if (lasts) {
-      center = Strand(x, series.offset(x, series.sample, survey.end - 1)).load(survey.end > 0)[0];
+      center = Cursor(x, series.offset(x, series.sample, steps.end - 1)).load(steps.end > 0)[0];
     }
-    if (series.leads) {
+    if (series.is_leader) {
       means[series.index] = mean;
       stdevs[series.index] = stdev;
       if (lasts) lasts[series.index] = center;
@@ -88,8 +88,8 @@ struct Normalize {
 
     const float scale = value_or(weight, series.variable, 1) / stdev;
     const float shift = value_or(bias, series.variable, 0);
-    Strand out = series.strand(y);
-    walk(series, [&](int count, const Quad& values, const Four<bool>& valid) {
+    Cursor out = series.cursor(y);
+    read_quads(series, [&](int count, const Quad& values, const Four<bool>& valid) {
       out.store(count, each([&](int i) {
                   return !kMasked || valid[i] ? (values[i] - center) * scale + shift : shift;
                 }));
@@ -110,14 +110,14 @@ struct NormalizeGradient {
   enum { kAll, kValid, kWeighted, kDeviation, kSums };
 
   struct Shared {
-    TeamReduction<Survey> survey;
+    TeamReduction<ValidSteps> steps;
     TeamReduction<Floats<kSums>> sums;
   };
 
   // Calls visit(first, count, values, grad, valid) for each four of the thread's steps.
   template <typename Visit>
-  TSFAST_DEVICE void walk(const Series& series, Visit visit) const {
-    Strand values = series.strand(x), grads = series.strand(dy), flags = series.strand(mask);
+  TSFAST_DEVICE void read_quads(const Series& series, Visit visit) const {
+    Cursor values = series.cursor(x), grads = series.cursor(dy), flags = series.cursor(mask);
     series.for_each([&](int64_t first, int count) {
       visit(first, count, values.load(count), grads.load(count), flags.valid<kMasked>(count));
     });
@@ -128,11 +128,11 @@ struct NormalizeGradient {
     const float mean = means[series.index], stdev = stdevs[series.index];
     const float center = value_or(lasts, series.index, mean);
     const float scale = value_or(weight, series.variable, 1) / stdev;
-    const bool needs_sums = attached || lasts;  // Else dx is written on the way.
-    Strand out = series.strand(dx);
+    const bool needs_sums = attached || lasts;  // Else the first pass writes dx.
+    Cursor out = series.cursor(dx);
     Floats<kSums> sums{};
-    walk(series, [&](int64_t, int count, Quad values, Quad grad, Four<bool> valid) {
-      sums[kAll] += sum(grad);  // A masked place still receives the bias.
+    read_quads(series, [&](int64_t, int count, Quad values, Quad grad, Four<bool> valid) {
+      sums[kAll] += sum(grad);  // A masked step still receives the bias.
       sums[kWeighted] +=
           sum(each([&](int i) { return valid[i] ? grad[i] * (values[i] - center) : 0; }));
       if (needs_sums) {
@@ -144,25 +144,25 @@ struct NormalizeGradient {
     });
     sums = series.total(sums, shared.sums);
     const float dweight = sums[kWeighted] / stdev;
-    if (series.leads) {
+    if (series.is_leader) {
       daffine.first(series.sample)[series.variable] = dweight;
       daffine.second(series.sample)[series.variable] = sums[kAll];
     }
     if (!dx || !needs_sums) return;
 
-    const Survey survey = survey_of<kMasked>(series, mask, layout.length, shared.survey);
+    const ValidSteps steps = count_valid<kMasked>(series, mask, layout.length, shared.steps);
     const float dcenter = -sums[kValid] * scale;
     const float dmean = value_or(dmeans, series.index, 0) + (lasts ? 0 : dcenter);
     const float dlast = value_or(dlasts, series.index, 0) + dcenter;
-    const float residue = sums[kDeviation] / survey.divisor();  // Of the mean's rounding.
+    const float residue = sums[kDeviation] / steps.divisor();  // Of the mean's rounding.
     const float excess = lasts ? 0 : dcenter * residue / stdev;
     const float dstdev = value_or(dstdevs, series.index, 0) - dweight * scale - excess;
-    const float slope = dstdev / stdev / survey.divisor(), level = dmean / survey.divisor();
-    walk(series, [&](int64_t first, int count, Quad values, Quad grad, Four<bool> valid) {
+    const float slope = dstdev / stdev / steps.divisor(), constant = dmean / steps.divisor();
+    read_quads(series, [&](int64_t first, int count, Quad values, Quad grad, Four<bool> valid) {
       out.store(count, each([&](int i) {
                   float result = grad[i] * scale;
-                  if (attached) result += (values[i] - mean - residue) * slope + level;
-                  if (lasts && series.step(first, i) + 1 == survey.end) result += dlast;
+                  if (attached) result += (values[i] - mean - residue) * slope + constant;
+                  if (lasts && series.step(first, i) + 1 == steps.end) result += dlast;
                   return valid[i] ? result : 0;
                 }));
     });
@@ -194,7 +194,7 @@ struct Denormalize {
     const Series series(layout, block);
     const float scale = stdevs[series.index] / affine.divisor(series.variable);
     const float shift = affine.shift(series.variable), center = centers[series.index];
-    Strand from = series.strand(y), to = series.strand(out);
+    Cursor from = series.cursor(y), to = series.cursor(out);
     series.for_each([&](int64_t, int count) {
       const Quad values = from.load(count);
       to.store(count, each([&](int i) { return (values[i] - shift) * scale + center; }));
@@ -217,7 +217,7 @@ struct DenormalizeGradient {
     const float divisor = affine.divisor(series.variable), shift = affine.shift(series.variable);
     const float scale = stdevs[series.index] / divisor;
     Floats<2> sums{};
-    Strand from = series.strand(y), grads = series.strand(dout), to = series.strand(dy);
+    Cursor from = series.cursor(y), grads = series.cursor(dout), to = series.cursor(dy);
     series.for_each([&](int64_t, int count) {
       const Quad values = from.load(count), grad = grads.load(count);
       sums[0] += sum(grad);
@@ -225,7 +225,7 @@ struct DenormalizeGradient {
       to.store(count, each([&](int i) { return grad[i] * scale; }));
     });
     sums = series.total(sums, shared);
-    if (!series.leads) return;
+    if (!series.is_leader) return;
     const float dcenter = sums[0], dstdev = sums[1] / divisor;
     if (dcenters) dcenters[series.index] = dcenter, dstdevs[series.index] = dstdev;
     daffine.first(series.sample)[series.variable] = -dstdev * scale;

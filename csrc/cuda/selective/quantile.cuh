@@ -1,5 +1,5 @@
-// One order statistic of a series, found by a warp without sorting: each pass counts one more byte
-// of the keys in a histogram in shared memory.
+// One order statistic of a series, found by a warp with radix selection: each pass counts one more
+// byte of the keys in a histogram in shared memory.
 #pragma once
 
 #include "cuda/common/launch.cuh"
@@ -8,14 +8,14 @@ namespace tsfast::gpu {
 
 constexpr unsigned kSignBit = 0x80000000, kNoKey = 0xFFFFFFFF;
 
-// Keys are in the order of their floats. A NaN has none.
+// Keys sort as their floats do. A NaN has none.
 TSFAST_DEVICE unsigned key_of(float value) {
   const unsigned bits = __float_as_uint(value);
   return value != value ? kNoKey : bits & kSignBit ? ~bits : bits | kSignBit;
 }
 
 // The sum over this lane and those before it.
-TSFAST_DEVICE unsigned running_total(unsigned value) {
+TSFAST_DEVICE unsigned inclusive_scan(unsigned value) {
   for (int distance = 1; distance < kLanes; distance *= 2) {
     const unsigned earlier = __shfl_up_sync(kAllLanes, value, distance);
     if (lane_id() >= distance) value += earlier;
@@ -24,10 +24,10 @@ TSFAST_DEVICE unsigned running_total(unsigned value) {
 }
 
 // Shared memory for one warp.
-class Selector {
+class RadixSelect {
  public:
-  // A key that exactly those keys are under which are under the one of rank `ceil(ratio * (n -
-  // 1))`. `for_each_key(visit)` visits this lane's share of the n keys, and `ratio` is in units of
+  // A bound such that `key < bound` just where a key is under that of rank ceil(ratio * (n - 1)).
+  // `for_each_key(visit)` visits this lane's share of the n keys, and `ratio` is in units of
   // 2**-32. The whole warp must call it.
   template <typename ForEachKey>
   TSFAST_DEVICE unsigned bound(uint64_t ratio, ForEachKey for_each_key) {
@@ -42,7 +42,7 @@ class Selector {
 
       unsigned own = 0;
       for (int i = 0; i < kBinsPerLane; ++i) own += own_bin(i);
-      const unsigned through = running_total(own);
+      const unsigned through = inclusive_scan(own);
       if (known == 0) {
         const unsigned count = __shfl_sync(kAllLanes, through, kLanes - 1);
         if (count == 0) return 0;

@@ -44,7 +44,7 @@ struct AddErrors {
 
   TSFAST_DEVICE void run(Shared& shared, int64_t block) const {
     Errors errors{};
-    quads.for_each(block, splits, [&](const Place& at) {
+    quads.for_each(block, splits, [&](const QuadCoords& at) {
       const Quad target = load(windows.target, at), prediction = load(windows.prediction, at);
       errors.add(each([&](int i) { return prediction[i] - target[i]; }),
                  load_valid(windows.mask, at));
@@ -70,7 +70,7 @@ struct SelectErrors {
   struct Shared {
     unsigned keys[kStaged + kLanes];
     unsigned bounds[kLanes];
-    Selector selectors[kWarps];
+    RadixSelect selectors[kWarps];
     BlockReduction<Errors> errors;
   };
 
@@ -79,7 +79,7 @@ struct SelectErrors {
 
   TSFAST_DEVICE int staged() const { return kStaged >> layout.log2_of(layout.columns); }
 
-  // The spare keys spread the banks.
+  // The padding avoids bank conflicts.
   TSFAST_DEVICE unsigned* keys_of(Shared& shared, int column) const {
     return shared.keys + column * ((kStaged + kLanes) >> layout.log2_of(layout.columns));
   }
@@ -92,7 +92,7 @@ struct SelectErrors {
   TSFAST_DEVICE unsigned key_at(int64_t index, int64_t step) const {
     const int64_t b = index / layout.variables, c = index % layout.variables;
     const auto at = [&](const Strided& tensor) {
-      return Strand(tensor, b * tensor.sample + step * tensor.step + c * tensor.variable);
+      return Cursor(tensor, b * tensor.sample + step * tensor.step + c * tensor.variable);
     };
     const float truth = at(target).load(1)[0];
     return key(at(prediction).load(1)[0] - truth, at(estimate).load(1)[0] - truth,
@@ -101,9 +101,9 @@ struct SelectErrors {
 
   // Calls visit(first, count, errors, valid, keys) for each four of the thread's steps.
   template <typename Visit>
-  TSFAST_DEVICE void walk(const Series& series, Visit visit) const {
-    Strand predictions = series.strand(prediction), targets = series.strand(target);
-    Strand estimates = series.strand(estimate), flags = series.strand(mask);
+  TSFAST_DEVICE void read_quads(const Series& series, Visit visit) const {
+    Cursor predictions = series.cursor(prediction), targets = series.cursor(target);
+    Cursor estimates = series.cursor(estimate), flags = series.cursor(mask);
     series.for_each([&](int64_t first, int count) {
       const Quad truth = targets.load(count), predicted = predictions.load(count);
       const Quad estimated = estimate ? estimates.load(count) : truth;
@@ -117,7 +117,7 @@ struct SelectErrors {
 
   TSFAST_DEVICE unsigned find_bound(Shared& shared, const Series& series, int64_t block) const {
     unsigned* own = keys_of(shared, series.column) + series.rank;
-    walk(series, [&](int64_t first, int count, Quad, Four<bool>, Four<unsigned> keys) {
+    read_quads(series, [&](int64_t first, int count, Quad, Four<bool>, Four<unsigned> keys) {
       if (first >= kStaged / kThreads) return;
 #pragma unroll
       for (int i = 0; i < 4; ++i) {
@@ -129,11 +129,12 @@ struct SelectErrors {
       const int64_t index = block * layout.columns + column;
       if (index >= layout.count) break;
       const unsigned* keys = keys_of(shared, column);
-      const int held = least(layout.length, staged());
+      const int cached = min64(layout.length, staged());
       const unsigned bound = shared.selectors[warp_id()].bound(ratio, [&](auto visit) {
-        for (int t = lane_id(); t < held; t += kLanes) visit(keys[t]);
+        for (int t = lane_id(); t < cached; t += kLanes) visit(keys[t]);
 #pragma unroll 1
-        for (int64_t t = held + lane_id(); t < layout.length; t += kLanes) visit(key_at(index, t));
+        for (int64_t t = cached + lane_id(); t < layout.length; t += kLanes)
+          visit(key_at(index, t));
       });
       if (lane_id() == 0) shared.bounds[column] = bound;
     }
@@ -146,14 +147,14 @@ struct SelectErrors {
     const unsigned bound = estimate ? find_bound(shared, series, block) : 0;
     const int64_t start = uncertain ? starts[series.sample] : -1;
     const bool in_table = start >= 0 && start <= latest_start;
-    Strand table(uncertain, series.offset(uncertain, 0, (in_table ? start : 0) + series.rank));
-    Strand flags = series.strand(keep), saved = series.strand(error);
+    Cursor table(uncertain, series.offset(uncertain, 0, (in_table ? start : 0) + series.rank));
+    Cursor flags = series.cursor(keep), saved = series.cursor(error);
     Errors total{};
-    walk(series, [&](int64_t, int count, Quad errors, Four<bool> valid, Four<unsigned> keys) {
-      const Flags doubtful = in_table ? table.take<uint8_t>(count) : Flags{};
+    read_quads(series, [&](int64_t, int count, Quad errors, Four<bool> valid, Four<unsigned> keys) {
+      const Flags is_uncertain = in_table ? table.take<uint8_t>(count) : Flags{};
       // A valid NaN is kept, so that it shows.
       const Flags kept = each<uint8_t>([&](int i) {
-        return valid[i] && keys[i] >= bound && (!doubtful[i] || errors[i] != errors[i]);
+        return valid[i] && keys[i] >= bound && (!is_uncertain[i] || errors[i] != errors[i]);
       });
       flags.put(count, kept);
       if (error) saved.put(count, each([&](int i) { return kept[i] ? errors[i] + 0.f : -0.f; }));
@@ -195,7 +196,7 @@ struct AverageErrors {
     }
     errors = shared.errors.total(errors);
     if (thread_id() != 0) return;
-    *loss = bad ? NAN : errors.squares / most(errors.count, 1);
+    *loss = bad ? NAN : errors.squares / max64(errors.count, 1);
     *kept = errors.count;
     if (divisor) *divisor = bad ? -1 : errors.count;
     if (bad_start) *bad_start = bad;
@@ -223,8 +224,8 @@ struct ErrorGradient {
   using Shared = Nothing;
 
   TSFAST_DEVICE void run(Shared&, int64_t block) const {
-    const Place at = quads[block * kThreads + thread_id()];
-    const float scale = *kept < 0 ? 0 : 2 * (*dloss / most(*kept, 1));
+    const QuadCoords at = quads[block * kThreads + thread_id()];
+    const float scale = *kept < 0 ? 0 : 2 * (*dloss / max64(*kept, 1));
     const Quad prediction = load(windows.prediction, at);
     const Quad target = windows.target ? load(windows.target, at) : Quad{};
     const Flags valid = windows.target ? load_valid(windows.mask, at)
@@ -250,10 +251,10 @@ struct UpdateMoments {
   TSFAST_DEVICE void run(Shared&, int64_t block) const {
     const int64_t cells = num_steps * variables, cell = block * kThreads + thread_id();
     const int64_t step = cell / variables, c = cell % variables, first_cell = cell - lane_id();
-    const int64_t earliest = most(first_cell / variables - horizon + 1, 0);
-    const int64_t latest = least((first_cell + kLanes - 1) / variables, num_steps - horizon);
+    const int64_t earliest = max64(first_cell / variables - horizon + 1, 0);
+    const int64_t latest = min64((first_cell + kLanes - 1) / variables, num_steps - horizon);
 
-    // The mean is the first residual plus an offset, so that a large level costs it no digits.
+    // The mean is the first residual plus an offset, so that a large mean costs no precision.
     float count = 0, pivot = 0, offset = 0, squares = 0;
     for (int64_t first = 0; first < batch; first += kLanes) {
       const int64_t start = first + lane_id() < batch ? starts[first + lane_id()] : -1;
@@ -321,7 +322,7 @@ void selective_forward(In prediction, In target, In mask, In estimate, In start,
     const Quads quads(windows.target);
     // The splits depend on the shapes alone, so the order of the sum is the same on every GPU.
     constexpr int64_t kBlocksToFillAGpu = 1024, kRoundsWorthABlock = 4;
-    splits = least(kBlocksToFillAGpu, ceil_div(quads.blocks(), kRoundsWorthABlock));
+    splits = min64(kBlocksToFillAGpu, ceil_div(quads.blocks(), kRoundsWorthABlock));
     parts = workspace<Errors>(splits);
     launch(splits, AddErrors{quads, windows, splits, parts});
   }

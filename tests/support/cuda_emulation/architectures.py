@@ -1,8 +1,7 @@
 """Builds the CUDA extension with nvcc, as an installation would, and checks what comes out.
 
 Run it as `python -m tests.support.cuda_emulation.architectures [7.5 ...]`. It needs no GPU.
-Every copy of
-every kernel is in the extension, so what it finds holds for every call.
+Every copy of every kernel is in the extension, so what it finds holds for every call.
 """
 
 import importlib.util

@@ -11,7 +11,7 @@
 namespace tsfast::gpu {
 
 // Where a thread's segment lies.
-struct Spot {
+struct Coords {
   int sample, channel, column;
   int count;  // The elements from here to the row's end. 0 outside the tensor.
 
@@ -20,7 +20,7 @@ struct Spot {
     return rows.ahead<unsigned>(rows.row<unsigned>(sample, channel), column);
   }
 
-  TSFAST_DEVICE Spot with_channel(int other, int channels) const {
+  TSFAST_DEVICE Coords with_channel(int other, int channels) const {
     return {sample, other, column, other < channels ? count : 0};
   }
 };
@@ -28,26 +28,27 @@ struct Spot {
 // A kernel with a product takes a tile of this size in each round.
 constexpr int kTileChannels = 64, kTileColumns = kThreads / kTileChannels * kSegment;
 
-class Sweep {
+class Tiling {
  public:
-  // For a kernel in which channels do not meet. All warps of a block have the same few channels.
-  static Sweep by_channel(In tensor, int resident, bool overlapping = false) {
-    Sweep sweep(tensor, kLanes);
+  // For a kernel whose channels are independent. All warps of a block have the same few channels.
+  static Tiling by_channel(In tensor, int resident, bool overlapping = false) {
+    Tiling tiling(tensor, kLanes);
     const int channels = tensor.size[1];
-    sweep.span_bits_ = most(most(sweep.row_bits_, kTileSpanBits), 5 - bits_for(channels, kLanes));
-    sweep.group_bits_ = 5 - sweep.span_bits_;
-    sweep.margin_ = overlapping && sweep.width_ > kLanes * kSegment ? kSegment : 0;
-    sweep.share(ceil_div(channels, 1 << sweep.group_bits_), resident);
-    return sweep;
+    tiling.span_bits_ =
+        max64(max64(tiling.row_bits_, kTileSpanBits), 5 - bits_for(channels, kLanes));
+    tiling.group_bits_ = 5 - tiling.span_bits_;
+    tiling.overlap_ = overlapping && tiling.width_ > kLanes * kSegment ? kSegment : 0;
+    tiling.split_work(ceil_div(channels, 1 << tiling.group_bits_), resident);
+    return tiling;
   }
 
   // For a kernel with a product. It decides itself which channels each of its `groups` has.
-  static Sweep by_tile(In tensor, int64_t groups, int resident) {
-    Sweep sweep(tensor, 1 << kTileSpanBits);
-    sweep.span_bits_ = kTileSpanBits;
-    sweep.group_bits_ = bits_for(kTileChannels, kTileChannels);
-    sweep.share(groups, resident);
-    return sweep;
+  static Tiling by_tile(In tensor, int64_t groups, int resident) {
+    Tiling tiling(tensor, 1 << kTileSpanBits);
+    tiling.span_bits_ = kTileSpanBits;
+    tiling.group_bits_ = bits_for(kTileChannels, kTileChannels);
+    tiling.split_work(groups, resident);
+    return tiling;
   }
 
   TSFAST_INLINE int groups() const { return groups_; }
@@ -60,7 +61,7 @@ class Sweep {
   TSFAST_DEVICE int span() const { return 1 << span_bits_; }
   TSFAST_DEVICE int row_lanes() const { return 1 << row_bits_; }
 
-  // This thread's place among the block's channels, and among the block's threads of its channel.
+  // This thread's index among the block's channels, and among the block's threads of its channel.
   TSFAST_DEVICE int slot() const { return thread_id() >> span_bits_ & ((1 << group_bits_) - 1); }
   TSFAST_DEVICE int rank() const {
     return thread_id() >> (span_bits_ + group_bits_) << span_bits_ | (thread_id() & (span() - 1));
@@ -69,25 +70,25 @@ class Sweep {
   TSFAST_DEVICE int channel(int block) const { return (group(block) << group_bits_) + slot(); }
 
   // Where rounds overlap, the outermost lanes repeat other rounds' segments, for their neighbours.
-  TSFAST_INLINE bool overlaps() const { return margin_ > 0; }
+  TSFAST_INLINE bool overlaps() const { return overlap_ > 0; }
   TSFAST_DEVICE bool owns() const { return !overlaps() || (lane_id() + 1) % kLanes > 1; }
 
   // All threads of a block make the same number of visits.
   template <typename Visit>
   TSFAST_DEVICE void for_each(int block, int channel, int channels, Visit visit) const {
     const int own_sample = rank() >> row_bits_;
-    const int own_column = (rank() & (row_lanes() - 1)) * kSegment - margin_;
+    const int own_column = (rank() & (row_lanes() - 1)) * kSegment - overlap_;
     int sample = split(block) / chunks_ * samples_per_round_;
     int column = split(block) % chunks_ * columns_per_round_;
 #pragma unroll 1
     while (sample < samples_) {
-      Spot at{sample + own_sample, channel, column + own_column, 0};
+      Coords at{sample + own_sample, channel, column + own_column, 0};
       if (at.sample < samples_ && channel < channels && at.column >= 0 && at.column < width_) {
         at.count = width_ - at.column;
       }
       visit(at);
-      sample += leap_samples_;
-      column += leap_columns_;
+      sample += sample_stride_;
+      column += column_stride_;
       if (column >= width_) {
         column -= chunks_ * columns_per_round_;
         sample += samples_per_round_;
@@ -99,58 +100,58 @@ class Sweep {
   static constexpr int kTileSpanBits = 2;
   static_assert(kSegment << kTileSpanBits == kTileColumns);
 
-  Sweep(In tensor, int most_row_lanes) : samples_(tensor.size[0]), width_(tensor.size[2]) {
+  Tiling(In tensor, int max_row_lanes) : samples_(tensor.size[0]), width_(tensor.size[2]) {
     require_int_sizes(tensor, "the mixer's rows, channels and width");
-    row_bits_ = bits_for(ceil_div(width_, kSegment), most_row_lanes);
+    row_bits_ = bits_for(ceil_div(width_, kSegment), max_row_lanes);
   }
 
-  // The exponent of the least power of two that holds `count`, or of `limit`.
+  // ceil(log2(min(count, limit))).
   static int bits_for(int64_t count, int limit) {
     int bits = 0;
-    while (1 << bits < least(count, limit)) ++bits;
+    while (1 << bits < min64(count, limit)) ++bits;
     return bits;
   }
 
-  void share(int64_t groups, int resident) {
+  void split_work(int64_t groups, int resident) {
     groups_ = groups;
     samples_per_round_ = ranks() >> row_bits_;
-    columns_per_round_ = (kSegment << row_bits_) - 2 * margin_;
+    columns_per_round_ = (kSegment << row_bits_) - 2 * overlap_;
     chunks_ = ceil_div(width_, columns_per_round_);
     const int64_t rounds = ceil_div(samples_, samples_per_round_) * chunks_;
-    splits_ = even_share(rounds, multiprocessors() * resident / groups);
-    leap_samples_ = splits_ / chunks_ * samples_per_round_;
-    leap_columns_ = splits_ % chunks_ * columns_per_round_;
+    splits_ = count_splits(rounds, multiprocessors() * resident / groups);
+    sample_stride_ = splits_ / chunks_ * samples_per_round_;
+    column_stride_ = splits_ % chunks_ * columns_per_round_;
   }
 
   int samples_, width_;
-  int row_bits_, span_bits_, group_bits_, margin_ = 0;
+  int row_bits_, span_bits_, group_bits_, overlap_ = 0;
   int groups_, splits_, chunks_;
-  int samples_per_round_, columns_per_round_, leap_samples_, leap_columns_;
+  int samples_per_round_, columns_per_round_, sample_stride_, column_stride_;
 };
 
-// The most channels that a block has in a sweep by channel.
+// The most channels that a block has in a tiling by channel.
 constexpr int kSlots = kLanes * kSegment / kTileColumns;
 
-// Shared memory for one sum over each channel's threads, in a sweep by channel.
+// Shared memory for one sum over each channel's threads, in a tiling by channel.
 template <typename T>
 struct ChannelReduction {
   T of_warp[kWarps][kSlots];
 
   // The total is in the thread of rank 0 alone. The whole block must call it.
-  TSFAST_DEVICE T total(const Sweep& sweep, T value) {
-    value = reduce_lanes(value, 1, sweep.span());
-    if ((lane_id() & (sweep.span() - 1)) == 0) of_warp[warp_id()][sweep.slot()] = value;
+  TSFAST_DEVICE T total(const Tiling& tiling, T value) {
+    value = reduce_lanes(value, 1, tiling.span());
+    if ((lane_id() & (tiling.span() - 1)) == 0) of_warp[warp_id()][tiling.slot()] = value;
     __syncthreads();
-    if (sweep.rank() != 0) return value;
+    if (tiling.rank() != 0) return value;
 #pragma unroll 1
-    for (int warp = 1; warp < kWarps; ++warp) value = value + of_warp[warp][sweep.slot()];
+    for (int warp = 1; warp < kWarps; ++warp) value = value + of_warp[warp][tiling.slot()];
     return value;
   }
 };
 
-// What each block of an earlier kernel gathered for each channel.
+// An earlier kernel's partial sums, `[splits, channels]`.
 template <typename T>
-struct Parts {
+struct ChannelSums {
   T* data;
   int channels, splits;
 
@@ -159,28 +160,28 @@ struct Parts {
   }
 };
 
-// Shared memory for adding up Parts. A kernel that sweeps by channel does so at its start, in every
-// block alike, which saves a launch.
+// Shared memory for adding up ChannelSums. Every block of a kernel tiled by channel does so at its
+// start, which saves a launch.
 template <typename Total, typename Result>
 struct Merge {
   ChannelReduction<Total> reduction;
   Result results[kSlots];
 
-  // Gives every thread `conclude(total)` of its channel. The whole block must call it.
-  template <typename T, typename Conclude>
-  TSFAST_DEVICE const Result& operator()(const Sweep& sweep, int channel, const Parts<T>& parts,
-                                         Conclude conclude) {
+  // Gives every thread `finalize(total)` of its channel. The whole block must call it.
+  template <typename T, typename Finalize>
+  TSFAST_DEVICE const Result& operator()(const Tiling& tiling, int channel,
+                                         const ChannelSums<T>& parts, Finalize finalize) {
     Total total{};
     if (channel < parts.channels) {
 #pragma unroll 2
-      for (int split = sweep.rank(); split < parts.splits; split += sweep.ranks()) {
+      for (int split = tiling.rank(); split < parts.splits; split += tiling.ranks()) {
         total = total + parts(channel, split);
       }
     }
-    total = reduction.total(sweep, total);
-    if (sweep.rank() == 0 && channel < parts.channels) results[sweep.slot()] = conclude(total);
+    total = reduction.total(tiling, total);
+    if (tiling.rank() == 0 && channel < parts.channels) results[tiling.slot()] = finalize(total);
     __syncthreads();
-    return results[sweep.slot()];
+    return results[tiling.slot()];
   }
 };
 
