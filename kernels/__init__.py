@@ -2,8 +2,12 @@
 
 Each op's package lists its entry points in `__all__`, and they are gathered here. An entry point
 fills the outputs of the primitive of that name in `tsfast.ops`, which checks the arguments. Names
-in capitals are known when a kernel is compiled. A local has its type in a comment, since Triton
-would evaluate an annotation.
+in capitals are compile-time constants. A local has its type in a comment, since Triton would
+evaluate an annotation.
+
+Indices: `b` or `n` is a sample, `t` a time step, `c` a variable or a channel, `o` an output
+channel, `w` a position in a row, `a` a patch, `p` a step of a patch, and `d` a token's feature.
+`common/partials.py` explains a persistent grid's groups and splits.
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""The running statistics of the mixer's norms. One program serves both."""
+"""The running statistics of one or two batch norms, in a single program."""
 
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ def _freeze(norm: _Norm, CHANNELS: tl.constexpr) -> None:
 
 
 @triton.jit
-def freeze_kernel(first: _Norm, second: _Norm, CHANNELS: tl.constexpr) -> None:
+def running_stats_freeze_kernel(first: _Norm, second: _Norm, CHANNELS: tl.constexpr) -> None:
     _freeze(first, CHANNELS)
     if second is not None:
         _freeze(second, CHANNELS)
@@ -45,37 +45,37 @@ def freeze_kernel(first: _Norm, second: _Norm, CHANNELS: tl.constexpr) -> None:
 
 @triton.jit
 def _move_towards(
-    running: tl.tensor, value: tl.tensor, share: tl.tensor, inside: tl.tensor
+    running: tl.tensor, value: tl.tensor, weight: tl.tensor, inside: tl.tensor
 ) -> None:
-    moved = (1 - share) * tl.load(running, inside, other=0.0).to(tl.float32) + share * value
+    moved = (1 - weight) * tl.load(running, inside, other=0.0).to(tl.float32) + weight * value
     tl.store(running, narrow(moved, running.dtype.element_ty), inside)
 
 
 @triton.jit
-def _track(
+def _update(
     norm: _Norm,
     count: tl.tensor,
     momentum: tl.tensor,
     correction: tl.tensor,
     CHANNELS: tl.constexpr,
 ) -> None:
-    share = tl.cast(momentum, tl.float32)
+    weight = tl.cast(momentum, tl.float32)
     if count is not None:
         batches = tl.load(count) + 1
         tl.debug_barrier()  # Every thread reads the count before one writes it.
         tl.store(count, batches)
-        share = tl.where(share < 0, tl.div_rn(1.0, batches.to(tl.float32)), share)
+        weight = tl.where(weight < 0, tl.div_rn(1.0, batches.to(tl.float32)), weight)
     for index in range(tl.cdiv(norm.channels, CHANNELS)):
         c = block(index, CHANNELS)
         inside = c < norm.channels
         mean = tl.load(norm.statistics + c, inside, other=0.0)
         variance = tl.load(norm.statistics + norm.channels + c, inside, other=0.0)
-        _move_towards(norm.mean + c, mean, share, inside)
-        _move_towards(norm.variance + c, variance * correction, share, inside)
+        _move_towards(norm.mean + c, mean, weight, inside)
+        _move_towards(norm.variance + c, variance * correction, weight, inside)
 
 
 @triton.jit
-def track_kernel(
+def running_stats_update_kernel(
     first: _Norm,
     count1: tl.tensor,
     momentum1: tl.tensor,
@@ -85,10 +85,10 @@ def track_kernel(
     correction: tl.tensor,
     CHANNELS: tl.constexpr,
 ) -> None:
-    _track(first, count1, momentum1, correction, CHANNELS)
+    _update(first, count1, momentum1, correction, CHANNELS)
     if second is not None:
         tl.debug_barrier()  # The norms may share their state.
-        _track(second, count2, momentum2, correction, CHANNELS)
+        _update(second, count2, momentum2, correction, CHANNELS)
 
 
 def running_stats_freeze(
@@ -100,7 +100,7 @@ def running_stats_freeze(
     frozen2: Tensor | None,
 ) -> None:
     norms = _norm(mean1, variance1, frozen1), _norm(mean2, variance2, frozen2)
-    launch(freeze_kernel, 1, *norms, _CHANNELS)
+    launch(running_stats_freeze_kernel, 1, *norms, _CHANNELS)
 
 
 def running_stats_update(
@@ -118,4 +118,4 @@ def running_stats_update(
 ) -> None:
     first = _norm(mean1, variance1, batch1), count1, float(momentum1)
     second = _norm(mean2, variance2, batch2), count2, float(momentum2)
-    launch(track_kernel, 1, *first, *second, float(correction), _CHANNELS)
+    launch(running_stats_update_kernel, 1, *first, *second, float(correction), _CHANNELS)

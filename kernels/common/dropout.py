@@ -21,7 +21,7 @@ def describe_dropout(seed: Tensor | None, rate: float) -> Dropout | None:
 
 
 class Keys(NamedTuple):
-    """What the draws of one token share."""
+    """The hash's two keys, which all elements of one token share."""
 
     offset: tl.tensor
     scramble: tl.tensor
@@ -29,7 +29,7 @@ class Keys(NamedTuple):
 
 @triton.jit
 def _mix(h: tl.tensor, scramble: tl.tensor = 0) -> tl.tensor:
-    """The hash of `h ^ scramble`, whose first step is linear and takes the two apart."""
+    """The hash of `h ^ scramble`. The first xor-shift is linear, so `scramble`'s is hoisted."""
     h = (h ^ (h >> 16) ^ (scramble ^ (scramble >> 16))) * 0x7FEB352D
     h = (h ^ (h >> 15)) * 0x846CA68B
     return h ^ (h >> 16)
@@ -37,7 +37,7 @@ def _mix(h: tl.tensor, scramble: tl.tensor = 0) -> tl.tensor:
 
 @triton.jit
 def keys_of(dropout: Dropout, series: tl.tensor, first: tl.tensor) -> Keys:
-    """`first` is the token's place among the `A * D` values of its series."""
+    """`first` is the token's offset among the `A * D` values of its series."""
     seed, series = tl.load(dropout.seed), series.to(tl.uint32)
     low, high = seed.to(tl.uint32), (seed >> 32).to(tl.uint32)
     offset = _mix(_mix(series ^ low) + high) + first.to(tl.uint32) * 0x9E3779B9
@@ -54,14 +54,14 @@ def _is_kept(
 
 
 @triton.jit
-def keeps(dropout: Dropout, keys: Keys, index: tl.tensor, FEATURES: tl.constexpr) -> tl.tensor:
-    """For the `index`-th block of each token's features."""
+def keep_mask(dropout: Dropout, keys: Keys, index: tl.tensor, FEATURES: tl.constexpr) -> tl.tensor:
+    """The mask of the `index`-th block of each token's features."""
     offset = keys.offset + tl.cast(index * FEATURES, tl.uint32) * 0x9E3779B9
     return _is_kept(dropout, offset, tl.arange(0, FEATURES)[None, :], keys.scramble)
 
 
 @triton.jit
 def factors(dropout: Dropout, first: tl.tensor, index: tl.tensor) -> tl.tensor:
-    """What multiplies the values `first + index` of a tensor that draws from one stream."""
+    """The scale, or 0, for elements `first + index` of a tensor that counts as one series."""
     keys = keys_of(dropout, tl.full((1, 1), 0, tl.uint32), first)
     return tl.where(_is_kept(dropout, keys.offset, index, keys.scramble), dropout.scale, 0.0)

@@ -1,4 +1,4 @@
-"""The names of Triton that it does not promise to keep, each with what serves in its absence."""
+"""Triton's private names, each with a fallback for a release that lacks it."""
 
 import importlib
 import os

@@ -17,7 +17,7 @@ from .internals import InterpreterError
 # sums stay small.
 _PROGRAMS_PER_PROCESSOR = 4
 
-# What the driver may report at a launch that says nothing about the kernel.
+# Driver errors that surface at a launch, but do not mean that this kernel is unusable.
 _RUN_TIME_FAULT = re.compile(r"Triton Error \[.*(out of memory|illegal|assert|captur|launch fail)")
 
 
@@ -48,8 +48,8 @@ def hardware(device: torch.device) -> Hardware:
     return Hardware(gpu.multi_processor_count, name)
 
 
-def count_lanes(like: Tensor, items: int, groups: int = 1) -> int:
-    """How many programs share the `items` of each of `groups` on a persistent grid."""
+def count_splits(like: Tensor, items: int, groups: int = 1) -> int:
+    """How many programs share the `items` of each group, on a persistent grid of `groups`."""
     programs = hardware(like.device).processors * _PROGRAMS_PER_PROCESSOR
     return max(1, min(items, programs // groups))
 
@@ -63,51 +63,51 @@ def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
 
 
-def fit(size: int, most: int, least: int = 1) -> int:
+def fit_pow2(size: int, most: int, least: int = 1) -> int:
     """The power of two that covers `size`, kept between `least` and `most`."""
     return max(least, min(most, 1 << (size - 1).bit_length()))
 
 
-class Log(NamedTuple):
-    """All that an entry point did, provided that it used only `scratch` and `launch`."""
+class Recording(NamedTuple):
+    """An entry point's effects, for a replay. It sees only what uses `scratch` and `launch`."""
 
     scratch: list[Tensor]
     launches: list[tuple[Any, Any, int, tuple[Any, ...], dict[str, Any]]]
     """Each kernel, its compiled form, and its programs, arguments and options."""
     tf32: dict[bool, bool]
-    """What `allows_tf32` was asked, and its answers."""
+    """The results of `allows_tf32`, by its argument."""
 
 
-class _Logging(threading.local):
-    log: Log | None = None
+class _ThreadState(threading.local):
+    recording: Recording | None = None
 
 
-_current = _Logging()
+_current = _ThreadState()
 
 
 @contextlib.contextmanager
-def logging() -> Iterator[Log]:
-    _current.log = Log([], [], {})
+def recording() -> Iterator[Recording]:
+    _current.recording = Recording([], [], {})
     try:
-        yield _current.log
+        yield _current.recording
     finally:
-        _current.log = None
+        _current.recording = None
 
 
 def allows_tf32(convolution: bool = False) -> bool:
     """torch's flag for matrix products, or for convolutions. Entry points read no other setting."""
     flags: Any = torch.backends
     allowed = (flags.cudnn.conv if convolution else flags.cuda.matmul).fp32_precision == "tf32"
-    if _current.log is not None:
-        _current.log.tf32[convolution] = allowed
+    if _current.recording is not None:
+        _current.recording.tf32[convolution] = allowed
     return allowed
 
 
 def scratch(like: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
-    """Dense memory that lasts for one call, with nothing in it. Launchers allocate no other."""
+    """An uninitialised dense workspace for one call. A replay would miss any other allocation."""
     memory = like.new_empty(shape, dtype=dtype)
-    if _current.log is not None:
-        _current.log.scratch.append(memory)
+    if _current.recording is not None:
+        _current.recording.scratch.append(memory)
     return memory
 
 
@@ -127,5 +127,5 @@ def launch(kernel: Any, programs: int, *args: Any, warps: int = 4, **options: in
             raise
         cause = str(error).strip().rpartition("\n")[2]
         raise CompileFailure(f"{kernel.__name__}: {type(error).__name__}: {cause}") from error
-    if _current.log is not None:
-        _current.log.launches.append((kernel, compiled, programs, args, options))
+    if _current.recording is not None:
+        _current.recording.launches.append((kernel, compiled, programs, args, options))

@@ -1,4 +1,4 @@
-"""A hint on which thread holds which value, for which Triton has no syntax."""
+"""A hint on a tensor's register layout, for which Triton has no syntax."""
 
 import triton
 import triton.language as tl
@@ -9,8 +9,8 @@ _COMPILED = tl.constexpr(not INTERPRETED)
 
 
 @triton.jit
-def pin(values: tl.tensor, like: tl.tensor = None) -> tl.tensor:
-    """float32 `values`, computed once and held by the threads that hold `like`.
+def pin_layout(values: tl.tensor, like: tl.tensor = None) -> tl.tensor:
+    """float32 `values`, computed once, in the register layout of `like`.
 
     Triton would compute them anew for each layout that needs them, and would choose the layout of
     a product's operand by how it was computed. It cannot see through this `mov`, which the

@@ -47,7 +47,7 @@ def load(tensor: View, i: tl.tensor, j: tl.tensor, k: tl.tensor, inside: tl.tens
 
 @triton.jit
 def unmasked(mask: View, i: tl.tensor, j: tl.tensor, k: tl.tensor, inside: tl.tensor) -> tl.tensor:
-    """The part of `inside` that counts. Without a mask, all of it does."""
+    """`inside & mask[i, j, k]`, or `inside` if there is no mask."""
     if mask is not None:
         inside = inside & (tl.load(address(mask, i, j, k), inside, other=0) != 0)
     return inside
@@ -55,7 +55,7 @@ def unmasked(mask: View, i: tl.tensor, j: tl.tensor, k: tl.tensor, inside: tl.te
 
 @triton.jit
 def load_or(vector: tl.tensor, i: tl.tensor, inside: tl.tensor, NEUTRAL: tl.constexpr) -> tl.tensor:
-    """Elements of a dense float32 tensor that may be None."""
+    """Elements of a dense float32 tensor; `NEUTRAL` if it is None, and where not `inside`."""
     if vector is None:
         values = tl.full(i.shape, NEUTRAL, tl.float32)
     else:

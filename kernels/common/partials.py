@@ -1,8 +1,8 @@
 """Sums over the batch without atomics.
 
-A persistent grid has `lanes * groups` programs. A group is a tile of the result; its lanes each
-take a run of the batch and write one row of partial sums. A second launch adds the rows in a fixed
-order, so a result depends on the shapes and the device alone.
+A persistent grid has `splits * groups` programs. A *group* is a tile of the result. As in split-K,
+each of its *splits* takes a part of the batch and writes one row of partial sums. A second launch
+adds the rows in a fixed order, so a result depends on the shapes and the device alone.
 """
 
 from typing import Any, NamedTuple
@@ -17,31 +17,31 @@ from .memory import block
 _ROWS, _COLUMNS = 64, 32
 
 
-class Share(NamedTuple):
+class WorkRange(NamedTuple):
     """One program's work: items `first` up to `end` of its group."""
 
-    lane: tl.tensor
+    split: tl.tensor
     group: tl.tensor
     first: tl.tensor
     end: tl.tensor
 
 
 @triton.jit
-def take_share(size: tl.tensor, PER_ITEM: tl.constexpr, groups: tl.tensor) -> Share:
+def work_range(size: tl.tensor, PER_ITEM: tl.constexpr, groups: tl.tensor) -> WorkRange:
     """Consecutive items go to one program, so that what they share stays in its cache."""
     items = (tl.cast(size, tl.int64) + PER_ITEM - 1) // PER_ITEM
-    lanes = tl.num_programs(0) // groups
-    lane = (tl.program_id(0) // groups).to(tl.int64)
+    splits = tl.num_programs(0) // groups
+    split = (tl.program_id(0) // groups).to(tl.int64)
     group = (tl.program_id(0) % groups).to(tl.int64)
-    return Share(lane, group, lane * items // lanes, (lane + 1) * items // lanes)
+    return WorkRange(split, group, split * items // splits, (split + 1) * items // splits)
 
 
 class _Sum(NamedTuple):
     partial: Any
     total: Any
-    lanes: float
-    """An integer in a tuple would be compiled again on becoming 1 or a multiple of 16."""
-    rows_per_lane: int
+    splits: float
+    """Triton specialises an integer in a tuple, and would recompile at 1 or a multiple of 16."""
+    rows_per_split: int
     size: int
 
 
@@ -60,7 +60,7 @@ def sum_rows(
 
 @triton.jit
 def _add_rows(job: _Sum, tile: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> None:
-    column, rows = block(tile, COLUMNS), tl.cast(job.lanes, tl.int32) * job.rows_per_lane
+    column, rows = block(tile, COLUMNS), tl.cast(job.splits, tl.int32) * job.rows_per_split
     total = sum_rows(job.partial, rows, job.size, column, ROWS)
     tl.store(job.total + column, total, column < job.size)
 
@@ -75,18 +75,18 @@ def add_partials_kernel(jobs: tl.tuple, ROWS: tl.constexpr, COLUMNS: tl.constexp
         tile -= tiles
 
 
-def new_partials(lanes: int, *totals: Tensor) -> list[Tensor]:
-    """Room for `lanes` rows of each total. The kernel must write every element."""
-    return [scratch(total, lanes, total.numel()) for total in totals]
+def new_partials(splits: int, *totals: Tensor) -> list[Tensor]:
+    """Room for `splits` rows of each total. The kernel must write every element."""
+    return [scratch(total, splits, total.numel()) for total in totals]
 
 
 def _describe_sum(partial: Tensor, total: Tensor) -> _Sum:
-    lanes, size = len(partial), total.numel()
-    return _Sum(partial, total, float(lanes), partial.numel() // (lanes * size), size)
+    splits, size = len(partial), total.numel()
+    return _Sum(partial, total, float(splits), partial.numel() // (splits * size), size)
 
 
 def add_partials(partials: Any, totals: Any) -> None:
-    """Add up each `[lanes, ...]` partial into its total, in one launch. A total may be None."""
+    """Add up each `[splits, ...]` partial into its total, in one launch. A total may be None."""
     jobs = tuple(
         _describe_sum(partial, total)
         for partial, total in zip(partials, totals, strict=True)

@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from . import launch
-from .layouts import pin
+from .layouts import pin_layout
 from .memory import narrow
 
 _INTERPRETED = tl.constexpr(launch.INTERPRETED)
@@ -50,7 +50,7 @@ def _bfloat16(values: tl.tensor) -> tl.tensor:
 @triton.jit
 def operand(values: tl.tensor, FORMAT: tl.constexpr) -> tl.tuple:
     """float32 `values` as parts, the largest first."""
-    values = pin(values)
+    values = pin_layout(values)
     if FORMAT == "ieee":
         parts = (values,)  # type: Any
     elif FORMAT == "tf32":

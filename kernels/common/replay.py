@@ -15,6 +15,7 @@ from torch import Tensor
 
 from . import launch
 from .internals import LAUNCH_HOOKS
+from .launch import Recording
 
 Replay = Callable[..., bool]
 """Takes the entry point's arguments. False, with nothing launched, if a TF32 flag has changed."""
@@ -23,14 +24,14 @@ Allocator = Callable[..., Tensor]
 
 _SCRATCH_ALIGNMENT = 512
 
-# Written out for each recording: a loop over the nested arguments would cost more than the launch.
+# Generated for each recording: a loop over the nested arguments would cost more than the launch.
 # The scratch memory is dropped while kernels may run: torch reuses it only later in this stream.
 _SOURCE = """
 def replay({arguments}):
     if {changed_flags}:
         return False
     if hooks or current_device() != device:
-        return ordinary({arguments})
+        return fallback({arguments})
     {addresses}
     stream = current_stream(device)
     {launches}
@@ -43,7 +44,7 @@ class _Unrepeatable(Exception):
 
 
 class _Source:
-    """Stands for an expression. No launcher can take it for a number."""
+    """An expression in the generated code. Not a number, so a launcher cannot compute with it."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -70,7 +71,7 @@ def _in_order(kernel: Any, args: Sequence[Any], options: dict[str, Any]) -> tupl
 class _Writer:
     """Writes a replay. Its source holds only names and offsets; `names` has what they stand for."""
 
-    def __init__(self, args: Sequence[Any], log: launch.Log, allocate: Allocator) -> None:
+    def __init__(self, args: Sequence[Any], recording: Recording, allocate: Allocator) -> None:
         driver = triton.runtime.driver.active
         self.names: dict[str, Any] = {
             "hooks": LAUNCH_HOOKS,
@@ -80,28 +81,29 @@ class _Writer:
             "allows_tf32": launch.allows_tf32,
             "allocate": allocate,
             "uint8": torch.uint8,
-            "modules": [compiled for _, compiled, *_ in log.launches],  # They unload when released.
+            # Kept alive, because a module unloads when it is released.
+            "modules": [compiled for _, compiled, *_ in recording.launches],
         }
         given = {i: arg for i, arg in enumerate(args) if isinstance(arg, Tensor)}
-        self._places = [(tensor, f"p{i}") for i, tensor in given.items()]
+        self._bases = [(tensor, f"p{i}") for i, tensor in given.items()]
         addresses = [f"p{i} = a{i}.data_ptr()" for i in given]
         size = 0
-        for tensor in log.scratch:
-            self._places.append((tensor, f"scratch + {size}"))
+        for tensor in recording.scratch:
+            self._bases.append((tensor, f"scratch + {size}"))
             size += launch.ceil_div(tensor.nbytes, _SCRATCH_ALIGNMENT) * _SCRATCH_ALIGNMENT
-        if log.scratch:
+        if recording.scratch:
             addresses.append(f"kept = allocate(({size},), (1,), uint8)")
             addresses.append("scratch = kept.data_ptr()")
-        changed = [f"allows_tf32({flag}) != {value}" for flag, value in log.tf32.items()]
+        changed = [f"allows_tf32({flag}) != {value}" for flag, value in recording.tf32.items()]
         self.source = _SOURCE.format(
             arguments=", ".join(f"a{i}" for i in range(len(args))),
             changed_flags=" or ".join(changed) if changed else "False",
             addresses="; ".join(addresses),
-            launches="; ".join(self._launch(*one) for one in log.launches),
+            launches="; ".join(self._launch(*one) for one in recording.launches),
         )
 
     def _launch(self, kernel: Any, compiled: Any, programs: int, args: Any, options: Any) -> str:
-        """The call that Triton's launcher makes of its C function, which a copy of it shows."""
+        """The call of the launcher's C function, as captured from a copy of the launcher."""
         calls: list[tuple[Any, ...]] = []
         launcher = copy.copy(compiled.run)
         start, launcher.launch = launcher.launch, lambda *values: calls.append(values)
@@ -123,12 +125,12 @@ class _Writer:
         return name
 
     def _address(self, tensor: Tensor) -> str:
-        for other, place in self._places:
+        for other, base in self._bases:
             if other is tensor:
-                return place
+                return base
         views = [
-            f"{place} + {offset}"
-            for other, place in self._places
+            f"{base} + {offset}"
+            for other, base in self._bases
             if 0 <= (offset := tensor.data_ptr() - other.data_ptr()) < _span(other)
         ]
         if len(views) != 1:
@@ -140,24 +142,24 @@ def record(
     entry_point: Callable[..., None], args: Sequence[Any], allocate: Allocator
 ) -> Replay | None:
     """Calls `entry_point(*args)`. The replay serves the same shapes, strides and alignments."""
-    # A tensor that is passed twice need not be next time.
+    # Arguments that are one tensor in this call may differ in the next, so each gets an object.
     distinct = [arg.detach() if isinstance(arg, Tensor) else arg for arg in args]
-    with launch.logging() as log:
+    with launch.recording() as recording:
         entry_point(*distinct)
-    if launch.INTERPRETED or LAUNCH_HOOKS is None or not log.launches:
+    if launch.INTERPRETED or LAUNCH_HOOKS is None or not recording.launches:
         return None
-    if any(compiled is None for _, compiled, *_ in log.launches):
+    if any(compiled is None for _, compiled, *_ in recording.launches):
         return None
     try:
         with torch.cuda.device_of(args[0]):
-            writer = _Writer(distinct, log, allocate)
+            writer = _Writer(distinct, recording, allocate)
     except (_Unrepeatable, AttributeError, TypeError, ValueError):
         return None
 
-    def ordinary(*args: Any) -> bool:
+    def fallback(*args: Any) -> bool:
         entry_point(*args)
         return True
 
-    names = {**writer.names, "ordinary": ordinary}
+    names = {**writer.names, "fallback": fallback}
     exec(writer.source, names)
     return names.pop("replay")

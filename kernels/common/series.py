@@ -1,7 +1,7 @@
 """Tiles of `[B, L, C]`, for RevIN and the losses.
 
-A tile is `[samples, steps, variables]`. A program owns some series and walks them a small chunk of
-steps at a time. Its sums stay in their threads until the end, and a second walk reads from cache.
+A tile is `[samples, steps, variables]`. A program owns some series and loops over them, a *chunk*
+of steps at a time. Its sums stay in registers until the end, and later passes hit the cache.
 """
 
 import functools
@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .launch import ceil_div, count_lanes, fit
+from .launch import ceil_div, count_splits, fit_pow2
 from .memory import View, block, narrow, view
 
 HALF_OCCUPANCY = 64
@@ -33,7 +33,7 @@ class Tiling(NamedTuple):
     VARIABLES: tl.constexpr
 
 
-class Plan(NamedTuple):
+class LaunchConfig(NamedTuple):
     tiling: Tiling
     warps: int
 
@@ -43,37 +43,37 @@ class Plan(NamedTuple):
     def tiles(self, batch: int) -> int:
         return self.sample_tiles(batch) * self.tiling.variable_tiles
 
-    def lanes(self, like: Tensor, items: int, groups: int = 1) -> int:
-        """As `count_lanes`, which is for programs of 8 warps. Smaller ones must be more."""
-        return min(items, count_lanes(like, items, groups) * max(1, 8 // self.warps))
+    def splits(self, like: Tensor, items: int, groups: int = 1) -> int:
+        """As `count_splits`, which assumes 8 warps. Smaller programs take more splits."""
+        return min(items, count_splits(like, items, groups) * max(1, 8 // self.warps))
 
 
 @functools.lru_cache(maxsize=1024)
-def plan_tiles(length: int, variables: int, across: int, warps: int, per_thread: int) -> Plan:
-    """Tiles of `across` variables. Short series leave room for more, and for several samples."""
+def tiled(length: int, variables: int, width: int, warps: int, per_thread: int) -> LaunchConfig:
+    """Tiles of `width` variables. Short series leave room for more, and for several samples."""
     size = 32 * warps * per_thread
-    steps = fit(length, size // fit(variables, across))
-    across = fit(variables, size // steps)
-    counts = ceil_div(length, steps), ceil_div(variables, across)
-    shape = size // (steps * across), steps, across
-    return Plan(Tiling(length, variables, *counts, *map(tl.constexpr, shape)), warps)
+    steps = fit_pow2(length, size // fit_pow2(variables, width))
+    width = fit_pow2(variables, size // steps)
+    counts = ceil_div(length, steps), ceil_div(variables, width)
+    shape = size // (steps * width), steps, width
+    return LaunchConfig(Tiling(length, variables, *counts, *map(tl.constexpr, shape)), warps)
 
 
-def _across(x: Tensor) -> int:
+def _tile_width(x: Tensor) -> int:
     """Variables to a tile, for coalesced loads and for series of any length to fill their tiles."""
-    return fit(x.shape[2], 8 if x.stride(1) == 1 else _LINE)
+    return fit_pow2(x.shape[2], 8 if x.stride(1) == 1 else _LINE)
 
 
-def plan_walk(x: Tensor) -> Plan:
-    """For a kernel that sums over each series. A thread takes enough values to repay that."""
+def reduction_config(x: Tensor) -> LaunchConfig:
+    """For a kernel that sums over each series. A thread's values amortise the reduction."""
     _, length, variables = x.shape
-    warps = 8 if length * _across(x) > 6000 else 4
-    return plan_tiles(length, variables, _across(x), warps, 4)
+    warps = 8 if length * _tile_width(x) > 6000 else 4
+    return tiled(length, variables, _tile_width(x), warps, 4)
 
 
-def plan_stream(x: Tensor) -> Plan:
-    """For one whose chunks are independent."""
-    return plan_tiles(x.shape[1], x.shape[2], _across(x), 4, 8)
+def elementwise_config(x: Tensor) -> LaunchConfig:
+    """For a kernel whose chunks are independent."""
+    return tiled(x.shape[1], x.shape[2], _tile_width(x), 4, 8)
 
 
 def series_view(x: Tensor | None) -> Any:
@@ -87,11 +87,11 @@ def series_view(x: Tensor | None) -> Any:
 
 
 class Series(NamedTuple):
-    """The series of one tile: their indices, their place in `[B, 1, C]`, and which exist."""
+    """The series of one tile: their indices, their offset in `[B, 1, C]`, and which exist."""
 
     b: tl.tensor
     c: tl.tensor
-    place: tl.tensor
+    flat: tl.tensor
     exists: tl.tensor
 
 
@@ -141,7 +141,7 @@ def masked(chunk: Chunk, series: Series, mask: View) -> Chunk:
 def chunk_of(
     tiling: Tiling, series: Series, index: tl.tensor, mask: View, WHOLE: tl.constexpr = False
 ) -> Chunk:
-    """`WHOLE` promises that the series do not end in it."""
+    """`WHOLE` promises that the chunk lies before the series' end."""
     first, step = tl.cast(index, tl.int64) * tiling.STEPS, tl.arange(0, tiling.STEPS)[None, :, None]
     left = tiling.STEPS if WHOLE else tl.minimum(tiling.length - first, tiling.STEPS).to(tl.int32)
     inside = series.exists & (step < left)
@@ -179,10 +179,10 @@ def over_time(values: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def survey(tiling: Tiling, series: Series, mask: View) -> tuple[tl.tensor, tl.tensor]:
+def count_valid(tiling: Tiling, series: Series, mask: View) -> tuple[tl.tensor, tl.tensor]:
     """Each series' number of valid steps, or 1 if it has none, and the last of them, or -1."""
     if mask is None:
-        last = tl.full(series.place.shape, -1, tl.int64) + tiling.length
+        last = tl.full(series.flat.shape, -1, tl.int64) + tiling.length
         n = tl.cast(tiling.length, tl.float32)
     else:
         counts, latest = zeros(tiling), zeros(tiling, tl.int32) - 1

@@ -11,7 +11,7 @@ from .layers import ROWS, Layers, activate, describe_layers, load_weight1, load_
 from .rows import Rows, describe_rows, load_operand, store_rows
 
 UNITS = tl.constexpr(32)
-"""Of the hidden layer, at a time."""
+"""The hidden units of a tile."""
 
 
 @triton.jit(do_not_specialize=["count"])

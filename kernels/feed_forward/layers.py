@@ -12,7 +12,7 @@ from ..common.gelu import gelu
 from ..common.products import exact_format, operand
 
 ROWS = tl.constexpr(64)
-"""Of a tile: 16 for each warp."""
+"""The rows of a tile: 16 for each warp."""
 
 _RELU, _GELU = tl.constexpr(1), tl.constexpr(2)
 

@@ -20,7 +20,7 @@ class Rows(NamedTuple):
 
 
 def describe_rows(tensor: Tensor) -> Rows:
-    """Dimensions that follow on in memory are merged, which spares the kernel its divisions."""
+    """Contiguous dimensions are merged, which spares the kernel its divisions."""
     sizes: list[int] = []
     strides: list[int] = []
     for size, stride in zip(tensor.shape[:-1], tensor.stride()[:-1], strict=True):

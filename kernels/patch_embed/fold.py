@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common.launch import ceil_div, fit, launch
+from ..common.launch import ceil_div, fit_pow2, launch
 from ..common.memory import block, narrow
 from .patches import Geometry
 
@@ -37,7 +37,7 @@ def _gather(
 
 
 @triton.jit
-def _overhang(
+def _padding_gradient(
     dpatches: _PatchGradients,
     geometry: Geometry,
     flat: tl.tensor,
@@ -83,9 +83,10 @@ def fold_kernel(
         covers = (distance >= 0) & (a >= 0) & (a < geometry.patches) & (p < geometry.PATCH_LEN)
         total += _gather(dpatches, geometry, flat, a * geometry.PATCH_LEN + p, inside & covers)
     if chunk == 0:
-        total += tl.where(t == 0, _overhang(dpatches, geometry, flat, exists, True, STEPS), 0.0)
+        padding = _padding_gradient(dpatches, geometry, flat, exists, True, STEPS)
+        total += tl.where(t == 0, padding, 0.0)
     if chunk == chunks - 1:
-        padding = _overhang(dpatches, geometry, flat, exists, False, STEPS)
+        padding = _padding_gradient(dpatches, geometry, flat, exists, False, STEPS)
         total += tl.where(t == geometry.length - 1, padding, 0.0)
     tl.store(dseries + flat * geometry.length + t, narrow(total, dseries.dtype.element_ty), inside)
 
@@ -95,7 +96,7 @@ def fold(dpatches: Tensor, dseries: Tensor, geometry: Geometry) -> None:
     length, first, stride = geometry.length, geometry.first, geometry.STRIDE.value
     ends = ceil_div(-first, stride), (length - first - patch_len) // stride + 1
     gradients = _PatchGradients(dpatches, parts, *(min(max(a, 0), patches) for a in ends))
-    steps = fit(length, 128, least=16)
+    steps = fit_pow2(length, 128, least=16)
     series = _TILE // steps
     programs = ceil_div(all_series, series) * ceil_div(length, steps)
     launch(fold_kernel, programs, gradients, dseries, dseries.shape[0], geometry, series, steps)

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common.dropout import Dropout, describe_dropout, keeps, keys_of
+from ..common.dropout import Dropout, describe_dropout, keep_mask, keys_of
 from ..common.launch import launch
 from ..common.memory import block, load_or, narrow
 from ..common.products import dot, operand
@@ -24,11 +24,11 @@ from .patches import (
 )
 
 _LINE = 128
-"""The bytes of each token that are computed at a time."""
+"""The bytes of each token that are computed at a time: one cache line."""
 
 
 @triton.jit(do_not_specialize=["batch"])
-def embed_kernel(
+def patch_embed_kernel(
     source: Source,
     weight: tl.tensor,
     bias: tl.tensor,
@@ -42,9 +42,9 @@ def embed_kernel(
     patch_tiles = tl.cdiv(geometry.patches, tile.PATCHES)
     series_tile, patch_tile = tl.program_id(0) // patch_tiles, tl.program_id(0) % patch_tiles
     rows = rows_of(geometry, tile, batch, series_tile, patch_tile, 0)
-    first_token = tokens + rows.series.place * geometry.patches * geometry.WIDTH
+    first_token = tokens + rows.series.flat * geometry.patches * geometry.WIDTH
     if dropout is not None:
-        keys = keys_of(dropout, rows.series.place, rows.a * geometry.WIDTH)
+        keys = keys_of(dropout, rows.series.flat, rows.a * geometry.WIDTH)
     head = load_patches(source, geometry, tile, batch, series_tile, patch_tile, 0)
     for feature_tile in range((geometry.WIDTH + tile.FEATURES - 1) // tile.FEATURES):
         d = block(feature_tile, tile.FEATURES)[None, :]
@@ -61,7 +61,7 @@ def embed_kernel(
         if position is not None:
             values += tl.load(position + element, inside, other=0.0)
         if dropout is not None:
-            kept = keeps(dropout, keys, feature_tile, tile.FEATURES)
+            kept = keep_mask(dropout, keys, feature_tile, tile.FEATURES)
             values *= tl.where(kept, dropout.scale, 0.0)
         values = narrow(values, tokens.dtype.element_ty)
         tl.store(first_token + element, values, inside)
@@ -89,4 +89,4 @@ def patch_embed_forward(
     series_tiles, patch_tiles = count_tiles(batch * variables, patches, tile)
     source = describe_source(x, mask, Scaling(center, stdev, norm_weight, norm_bias))
     args = source, weight, bias, position, describe_dropout(seed, rate), tokens, batch
-    launch(embed_kernel, series_tiles * patch_tiles, *args, geometry, tile)
+    launch(patch_embed_kernel, series_tiles * patch_tiles, *args, geometry, tile)

@@ -11,14 +11,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common.launch import ceil_div, fit
+from ..common.launch import ceil_div, fit_pow2
 from ..common.memory import View, block, load, unmasked, view
 from ..common.products import exact_format, operand
 from ..common.series import Series
 from ..revin.forward import Scaling, load_scaling, normalize
 
 STEPS = tl.constexpr(16)
-"""The least that `tl.dot` takes, and the usual patch length."""
+"""A patch's steps to a tile: the least that `tl.dot` takes, and the usual patch length."""
 
 
 class Source(NamedTuple):
@@ -28,7 +28,7 @@ class Source(NamedTuple):
     mask: View
     scaling: Scaling
     FORMAT: tl.constexpr
-    STEPS_ADJOIN: tl.constexpr
+    DENSE_STEPS: tl.constexpr
 
 
 class Geometry(NamedTuple):
@@ -59,8 +59,8 @@ class Rows(NamedTuple):
 
 def describe_source(x: Tensor, mask: Tensor | None, scaling: Scaling) -> Source:
     dtype = x.dtype if scaling.center is None else torch.float32
-    adjoin = tl.constexpr(x.stride(1) == 1)
-    return Source(view(x), view(mask), scaling, exact_format(x, dtype), adjoin)
+    dense_steps = tl.constexpr(x.stride(1) == 1)
+    return Source(view(x), view(mask), scaling, exact_format(x, dtype), dense_steps)
 
 
 def describe_geometry(x: Tensor, weight: Tensor, patches: int, first: int, stride: int) -> Geometry:
@@ -70,9 +70,9 @@ def describe_geometry(x: Tensor, weight: Tensor, patches: int, first: int, strid
 
 
 def describe_tile(x: Tensor, geometry: Geometry, rows: int, features: int) -> Tile:
-    # Long series may be few, and pad little to a multiple of many patches.
-    patches = fit(geometry.patches // 16, STEPS.value, least=fit(geometry.patches, 4))
-    sizes = rows, rows // patches, patches, fit(geometry.WIDTH.value, features, least=16)
+    # Long series may be few, so a tile takes more of their patches, which adds little padding.
+    patches = fit_pow2(geometry.patches // 16, STEPS.value, least=fit_pow2(geometry.patches, 4))
+    sizes = rows, rows // patches, patches, fit_pow2(geometry.WIDTH.value, features, least=16)
     return Tile._make((*map(tl.constexpr, sizes), exact_format(x, torch.float32)))
 
 
@@ -109,9 +109,9 @@ def load_patches(
     patch_tile: tl.tensor,
     step_tile: tl.tensor,
 ) -> tl.tuple:
-    """`[ROWS, STEPS]` as an operand; 0 in the lanes that pad the tile."""
+    """`[ROWS, STEPS]` as an operand; 0 in the tile's padding."""
     # Triton spreads the threads over the last axis, which should be the one that is dense.
-    AXIS: tl.constexpr = 0 if source.STEPS_ADJOIN else 1
+    AXIS: tl.constexpr = 0 if source.DENSE_STEPS else 1
     series, a = rows_of(geometry, tile, batch, series_tile, patch_tile, AXIS)
     p = tl.expand_dims(block(step_tile, STEPS), AXIS)
     t = tl.minimum(tl.maximum(geometry.first + a * geometry.STRIDE + p, 0), geometry.length - 1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..common.gelu import gelu
 from ..common.launch import ceil_div, launch, scratch
-from ..common.layouts import pin
+from ..common.layouts import pin_layout
 from ..common.memory import narrow, only_if
 from ..common.partials import add_partials, new_partials
 from ..common.products import dot, operand, transposed
@@ -26,38 +26,38 @@ from .convolutions import (
 )
 from .forward import branch, dot_each, hidden
 from .norms import (
+    Correction,
     Norm,
     NormGradient,
-    Pull,
     add_sums,
     describe_norm,
     finish_sums,
+    is_owner,
     load_scaling,
-    no_pull,
+    no_correction,
     no_sums,
-    owner_of,
+    norm_backward,
     per_channel,
     store_sums,
-    through_norm,
 )
-from .runs import Rows, load_runs, load_shifted, rows, store_runs
+from .segments import Rows, load_segments, load_shifted, rows, store_segments
 from .tiles import (
     CHUNK,
-    Place,
+    Coords,
     Tile,
     as_matrix,
-    as_runs,
+    as_segments,
     channel_of,
     channel_sum,
     channelwise_grid,
     channelwise_tile,
+    coords_of,
+    count_tile_splits,
+    grid_stride,
     launch_options,
-    place_of,
-    plan_lanes,
     pointwise_tile,
-    run_sum,
+    segment_sum,
     stack,
-    start_walk,
     threads_of,
     valid_values,
 )
@@ -71,12 +71,12 @@ class _Pair(NamedTuple):
 
 
 class _Output(NamedTuple):
-    """All that the gradient of z depends on. `pull` is `[2, channels]`, or None if frozen."""
+    """All that the gradient of z depends on. `correction` is `[2, channels]`, or None if frozen."""
 
     z: Rows
     dy: Rows
     norm: Norm
-    pull: Any
+    correction: Any
     FROM_BATCH: tl.constexpr
     """Triton 3.6 loses the constants of inner tuples unless the outer one ends with a constant."""
 
@@ -85,32 +85,32 @@ class _Output(NamedTuple):
 def output_sums_kernel(
     z: Rows, dy: Rows, norm: Norm, partial: tl.tensor, samples: tl.tensor, tile: Tile
 ) -> None:
-    walk = start_walk(tile, samples, (norm.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
-    o = channel_of(tile, walk.group)
+    work = grid_stride(tile, samples, (norm.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
+    o = channel_of(tile, work.group)
     mean, sums = per_channel(norm.stats, o, norm.CHANNELS), no_sums(o)
-    for item in range(walk.lane, walk.items, walk.lanes):
-        at = place_of(tile, item, o, samples, norm.CHANNELS)
-        activated = gelu(load_runs(z, tile, at), z.data.dtype.element_ty)[0]
-        sums = add_sums(sums, load_runs(dy, tile, at), activated - mean, valid_values(tile, at))
-    store_sums(partial, sums, tile, o, walk.lane, walk.lanes, norm.CHANNELS)
+    for item in range(work.split, work.items, work.splits):
+        at = coords_of(tile, item, o, samples, norm.CHANNELS)
+        activated = gelu(load_segments(z, tile, at), z.data.dtype.element_ty)[0]
+        sums = add_sums(sums, load_segments(dy, tile, at), activated - mean, valid_values(tile, at))
+    store_sums(partial, sums, tile, o, work.split, work.splits, norm.CHANNELS)
 
 
-@triton.jit(do_not_specialize=["lanes", "samples"])
+@triton.jit(do_not_specialize=["splits", "samples"])
 def finish_sums_kernel(
     partial: tl.tensor,
-    lanes: tl.tensor,
+    splits: tl.tensor,
     norm: Norm,
     dnorm: NormGradient,
-    pulls: tl.tensor,
+    corrections: tl.tensor,
     samples: tl.tensor,
     tile: Tile,
 ) -> None:
     o = channel_of(tile, tl.program_id(0))
-    pull = finish_sums(partial, lanes, norm, dnorm, samples, tile, o, True)
-    if pulls is not None:
-        owner = owner_of(tile, o, norm.CHANNELS)
-        tl.store(pulls + o, pull.level, owner)
-        tl.store(pulls + norm.CHANNELS + o, pull.slope, owner)
+    correction = finish_sums(partial, splits, norm, dnorm, samples, tile, o, True)
+    if corrections is not None:
+        owner = is_owner(tile, o, norm.CHANNELS)
+        tl.store(corrections + o, correction.constant, owner)
+        tl.store(corrections + norm.CHANNELS + o, correction.slope, owner)
 
 
 @triton.jit
@@ -122,21 +122,21 @@ def _dz_tile(
     samples: tl.tensor,
     tile: Tile,
 ) -> tuple[tl.tuple, tl.tuple]:
-    """The gradient of z as an operand, and the sums of each chunk's runs."""
+    """The gradient of z as an operand, and the sums of each chunk's segments."""
     chunks, sums = (), ()  # type: Any, Any
     for i in tl.static_range(mix.OUTPUTS):
         o = channel_of(tile, output_tile * mix.OUTPUTS + i)
-        at, pull = place_of(tile, item, o, samples, mix.OUT), no_pull(o)
+        at, correction = coords_of(tile, item, o, samples, mix.OUT), no_correction(o)
         if output.FROM_BATCH:
-            level = per_channel(output.pull, o, mix.OUT)
-            pull = Pull(level, per_channel(output.pull + mix.OUT, o, mix.OUT))
-        z, dy = load_runs(output.z, tile, at), load_runs(output.dy, tile, at)
+            constant = per_channel(output.correction, o, mix.OUT)
+            correction = Correction(constant, per_channel(output.correction + mix.OUT, o, mix.OUT))
+        z, dy = load_segments(output.z, tile, at), load_segments(output.dy, tile, at)
         activated, slope = gelu(z, output.z.data.dtype.element_ty)
         by = load_scaling(output.norm, o)
-        dz = through_norm(dy, activated, by, pull, output.FROM_BATCH) * slope
+        dz = norm_backward(dy, activated, by, correction, output.FROM_BATCH) * slope
         dz = tl.where(valid_values(tile, at), dz, 0.0)
         chunks += (as_matrix(tile, dz),)
-        sums += (run_sum(dz),)
+        sums += (segment_sum(dz),)
     return operand(stack(chunks), mix.FORMAT), sums
 
 
@@ -163,10 +163,10 @@ def pointwise_backward_kernel(
 ) -> None:
     """A program keeps one tile of the weight's gradient.
 
-    dh needs every output channel, so the programs that differ only in theirs take turns at it.
+    dh sums over all output tiles, so the programs that share an input tile take turns to write it.
     """
-    walk = start_walk(tile, samples, mix.INPUT_TILES * mix.OUTPUT_TILES)
-    input_tile, output_tile = walk.group // mix.OUTPUT_TILES, walk.group % mix.OUTPUT_TILES
+    work = grid_stride(tile, samples, mix.INPUT_TILES * mix.OUTPUT_TILES)
+    input_tile, output_tile = work.group // mix.OUTPUT_TILES, work.group % mix.OUTPUT_TILES
     inputs, dbias = (), ()  # type: Any, Any
     for i in tl.static_range(mix.INPUTS):
         inputs += (channel_of(tile, input_tile * mix.INPUTS + i),)
@@ -178,51 +178,52 @@ def pointwise_backward_kernel(
     own_weights = load_weights(mix, output_tile, input_tile, True)
 
     # Rows that load value by value have many addresses, and hoisting those would spill registers.
-    for item in tl.range(walk.lane, walk.items, walk.lanes, disable_licm=x.VECTOR == 1):
+    for item in tl.range(work.split, work.items, work.splits, disable_licm=x.VECTOR == 1):
         dz, dz_sums = _dz_tile(output, mix, output_tile, item, samples, tile)
         dbias = _add_each(dbias, dz_sums)
         grads = [dot(weights, dz, None, mix.FORMAT) for weights in own_weights]
-        my_turn = item // walk.lanes % mix.OUTPUT_TILES == output_tile
+        writes_dh = item // work.splits % mix.OUTPUT_TILES == output_tile
         if mix.OUTPUT_TILES > 1:
-            for step in range(1, tl.where(my_turn, mix.OUTPUT_TILES, 1)):
+            for step in range(1, tl.where(writes_dh, mix.OUTPUT_TILES, 1)):
                 other = (output_tile + step) % mix.OUTPUT_TILES
                 other_dz = _dz_tile(output, mix, other, item, samples, tile)[0]
                 grads = dot_each(load_weights(mix, other, input_tile, True), other_dz, grads, mix)
 
         new_dweight, new_sums = (), ()  # type: Any, Any
         for i in tl.static_range(mix.INPUTS):
-            at = place_of(tile, item, inputs[i], samples, mix.DIM)
+            at = coords_of(tile, item, inputs[i], samples, mix.DIM)
             h, deviations = hidden(x, conv, norm1, tile, at)
             h = operand(as_matrix(tile, h), mix.FORMAT)
             new_dweight += (dot(h, transposed(dz), dweight[i], mix.FORMAT),)
-            at = Place(at.n, at.c, at.w, only_if(my_turn, at.exists))
-            grad = pin(as_runs(tile, grads[i]), like=deviations)
+            at = Coords(at.n, at.c, at.w, only_if(writes_dh, at.exists))
+            grad = pin_layout(as_segments(tile, grads[i]), like=deviations)
             grad = narrow(grad, dh.data.dtype.element_ty).to(tl.float32)
-            store_runs(dh, tile, at, grad)
+            store_segments(dh, tile, at, grad)
             new_sums += (add_sums(sums[i], grad, deviations, valid_values(tile, at)),)
         dweight, sums = new_dweight, new_sums
 
-    turn, turns = walk.lane * mix.OUTPUT_TILES + output_tile, walk.lanes * mix.OUTPUT_TILES
-    first_row = walk.lane.to(tl.int64) * mix.OUT
+    norm_split = work.split * mix.OUTPUT_TILES + output_tile
+    norm_splits = work.splits * mix.OUTPUT_TILES
+    first_row = work.split.to(tl.int64) * mix.OUT
     for i in tl.static_range(mix.INPUTS):
-        store_sums(partial_norm, sums[i], tile, inputs[i], turn, turns, mix.DIM)
+        store_sums(partial_norm, sums[i], tile, inputs[i], norm_split, norm_splits, mix.DIM)
         c = (input_tile * mix.INPUTS + i) * CHUNK + tl.arange(0, CHUNK)[:, None]
         wanted = (outputs < mix.OUT) & (c < mix.DIM)
         tl.store(partial_mix.weight + (first_row + outputs) * mix.DIM + c, dweight[i], wanted)
     for i in tl.static_range(mix.OUTPUTS):
         o = channel_of(tile, output_tile * mix.OUTPUTS + i)
-        owner = only_if(input_tile == 0, owner_of(tile, o, mix.OUT))
+        owner = only_if(input_tile == 0, is_owner(tile, o, mix.OUT))
         tl.store(partial_mix.bias + first_row + o, channel_sum(tile, dbias[i]), owner)
 
 
-@triton.jit(do_not_specialize=["lanes", "samples"])
+@triton.jit(do_not_specialize=["splits", "samples"])
 def depthwise_backward_kernel(
     x: Rows,
     conv: Depthwise,
     norm: Norm,
     dnorm: NormGradient,
     partial_norm: tl.tensor,
-    lanes: tl.tensor,
+    splits: tl.tensor,
     dh: Rows,
     dx: Rows,
     partial: _Pair,
@@ -231,34 +232,34 @@ def depthwise_backward_kernel(
 ) -> None:
     """A program keeps the gradients of one block of taps. That of the first also writes dx.
 
-    dx needs the neighbours' du, so the tiles of a long row overlap by their margins.
+    dx needs the neighbours' du, so the tiles of a long row overlap by their halos.
     """
     BLOCKS: tl.constexpr = conv.LOOPED // conv.BLOCK + 1
-    walk = start_walk(tile, samples, (conv.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS * BLOCKS)
-    c, first_tap = channel_of(tile, walk.group // BLOCKS), walk.group % BLOCKS * conv.BLOCK
-    writes = (walk.lane == 0) & (first_tap == 0)
-    pull = finish_sums(partial_norm, lanes, norm, dnorm, samples, tile, c, writes)
-    by, run = load_scaling(norm, c), threads_of(tile) % tile.RUNS
-    owned = (run >= tile.MARGIN) & (run < tile.RUNS - tile.MARGIN)
+    work = grid_stride(tile, samples, (conv.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS * BLOCKS)
+    c, first_tap = channel_of(tile, work.group // BLOCKS), work.group % BLOCKS * conv.BLOCK
+    writes = (work.split == 0) & (first_tap == 0)
+    correction = finish_sums(partial_norm, splits, norm, dnorm, samples, tile, c, writes)
+    by, segment = load_scaling(norm, c), threads_of(tile) % tile.SEGMENTS
+    owned = (segment >= tile.HALO) & (segment < tile.SEGMENTS - tile.HALO)
 
     dbias, dweight = tl.full(c.shape, 0, tl.float32), ()  # type: Any, Any
     for _ in tl.static_range(conv.BLOCK):
         dweight += (dbias,)
     # Hoisting every address out of this loop would spill registers.
-    for item in tl.range(walk.lane, walk.items, walk.lanes, disable_licm=True):
-        at = place_of(tile, item, c, samples, conv.CHANNELS)
+    for item in tl.range(work.split, work.items, work.splits, disable_licm=True):
+        at = coords_of(tile, item, c, samples, conv.CHANNELS)
         activated, slope = branch(x, conv, tile, at)
-        grad = load_runs(dh, tile, at)
-        du = through_norm(grad, activated, by, pull, dnorm.FROM_BATCH) * slope
+        grad = load_segments(dh, tile, at)
+        du = norm_backward(grad, activated, by, correction, dnorm.FROM_BATCH) * slope
         du = tl.where(valid_values(tile, at), du, 0.0)
-        dbias += run_sum(du)
+        dbias += segment_sum(du)
         shifted = load_shifted(x, tile, at, first_tap, -conv.LEFT, conv.BLOCK)
-        dweight = _add_each(dweight, [run_sum(du * seen) for seen in shifted])
+        dweight = _add_each(dweight, [segment_sum(du * window) for window in shifted])
         if first_tap == 0:
-            at = Place(at.n, at.c, at.w, at.exists & owned)
-            store_runs(dx, tile, at, convolve_back(grad, du, conv, tile, at))
+            at = Coords(at.n, at.c, at.w, at.exists & owned)
+            store_segments(dx, tile, at, convolve_back(grad, du, conv, tile, at))
 
-    owner, row = owner_of(tile, c, conv.CHANNELS), walk.lane.to(tl.int64) * conv.CHANNELS + c
+    owner, row = is_owner(tile, c, conv.CHANNELS), work.split.to(tl.int64) * conv.CHANNELS + c
     total = channel_sum(tile, tl.where(owned, dbias, 0.0))
     tl.store(partial.bias + row, total, only_if(first_tap == 0, owner))
     for i in tl.static_range(conv.BLOCK):
@@ -294,35 +295,35 @@ def patch_mixer_backward(
     mix = describe_pointwise(pointwise_weight, None, x)
     norm1 = describe_norm(stats1, gamma1, beta1, eps1)
     norm2 = describe_norm(stats2, gamma2, None, eps2)
-    pulls = scratch(x, 2, out) if from_batch2 else None
+    corrections = scratch(x, 2, out) if from_batch2 else None
     # Not in dx's memory: a program of the last pass reads dh where another writes dx.
     dh = scratch(x, *x.shape, dtype=x.dtype)
 
     tile = channelwise_tile(z)
-    lanes, groups = channelwise_grid(z, tile)
-    sums2 = scratch(x, out, 3, lanes)
+    splits, groups = channelwise_grid(z, tile)
+    sums2 = scratch(x, out, 3, splits)
     args: tuple[Any, ...] = rows(z, tile), rows(dy, tile), norm2, sums2, samples, tile
-    launch(output_sums_kernel, lanes * groups, *args, **options)
-    args = sums2, lanes, norm2, dnorm2, pulls, samples, tile
+    launch(output_sums_kernel, splits * groups, *args, **options)
+    args = sums2, splits, norm2, dnorm2, corrections, samples, tile
     launch(finish_sums_kernel, groups, *args, **options)
 
     tile, groups = pointwise_tile(x), mix.INPUT_TILES.value * mix.OUTPUT_TILES.value
-    mix_lanes = plan_lanes(x, tile, 2 * groups)
-    turns = mix_lanes * mix.OUTPUT_TILES.value
-    partial_mix, sums1 = _Pair(*new_partials(mix_lanes, *dmix)), scratch(x, dim, 3, turns)
-    output = _Output(rows(z, tile), rows(dy, tile), norm2, pulls, dnorm2.FROM_BATCH)
+    mix_splits = count_tile_splits(x, tile, 2 * groups)
+    norm_splits = mix_splits * mix.OUTPUT_TILES.value
+    partial_mix, sums1 = _Pair(*new_partials(mix_splits, *dmix)), scratch(x, dim, 3, norm_splits)
+    output = _Output(rows(z, tile), rows(dy, tile), norm2, corrections, dnorm2.FROM_BATCH)
     inputs: tuple[Any, ...] = rows(x, tile), conv, norm1, mix, output
     args = *inputs, rows(dh, tile), partial_mix, sums1, samples, tile
-    launch(pointwise_backward_kernel, mix_lanes * groups, *args, **options)
+    launch(pointwise_backward_kernel, mix_splits * groups, *args, **options)
 
-    # Long runs fit the registers only if they load as vectors, and a warp has a single channel.
+    # Long segments fit the registers only if they load as vectors, and a warp has one channel.
     in_vectors = rows(x, tile).VECTOR.value * x.element_size() == 16
-    run = 8 if in_vectors and channelwise_tile(x).CHANNELS.value == 1 else 4
-    tile = channelwise_tile(x, reach=conv.TAPS.value // 2, run=run)
-    lanes, groups = channelwise_grid(x, tile, ceil_div(conv.TAPS.value, conv.BLOCK.value))
-    partial_conv = _Pair(*new_partials(lanes, *dconv))
-    inputs = rows(x, tile), conv, norm1, dnorm1, sums1, turns, rows(dh, tile)
+    segment = 8 if in_vectors and channelwise_tile(x).CHANNELS.value == 1 else 4
+    tile = channelwise_tile(x, radius=conv.TAPS.value // 2, segment=segment)
+    splits, groups = channelwise_grid(x, tile, ceil_div(conv.TAPS.value, conv.BLOCK.value))
+    partial_conv = _Pair(*new_partials(splits, *dconv))
+    inputs = rows(x, tile), conv, norm1, dnorm1, sums1, norm_splits, rows(dh, tile)
     args = *inputs, rows(dx, tile), partial_conv, samples, tile
     options = launch_options(x, few_registers=conv.TAPS.value <= 8)
-    launch(depthwise_backward_kernel, lanes * groups, *args, **options)
+    launch(depthwise_backward_kernel, splits * groups, *args, **options)
     add_partials(partial_mix + partial_conv, dmix + dconv)

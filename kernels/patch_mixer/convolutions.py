@@ -7,8 +7,8 @@ import triton.language as tl
 from torch import Tensor
 
 from ..common.products import convolution_format, operand
-from .runs import Rows, exchange_shifted, load_shifted
-from .tiles import CHUNK, Place, Tile, count_chunks
+from .segments import Rows, exchange_shifted, load_shifted
+from .tiles import CHUNK, Coords, Tile, count_chunks
 
 _BLOCK = 16
 
@@ -61,11 +61,11 @@ def _add_taps(
 
 
 @triton.jit
-def convolve(x: Rows, conv: Depthwise, tile: Tile, at: Place) -> tl.tensor:
+def convolve(x: Rows, conv: Depthwise, tile: Tile, at: Coords) -> tl.tensor:
     """`u[w] = bias + sum(weight[tap] * x[w + tap - LEFT])`."""
     c = tl.minimum(at.c, conv.CHANNELS - 1)
     weights = conv.weight + c.to(tl.int64) * conv.TAPS
-    u = tl.broadcast_to(tl.load(conv.bias + c), (c.shape[0], tile.RUN))
+    u = tl.broadcast_to(tl.load(conv.bias + c), (c.shape[0], tile.SEGMENT))
     if conv.LOOPED > 0:
         for tap in range(0, conv.LOOPED, conv.BLOCK):
             shifted = load_shifted(x, tile, at, tap, -conv.LEFT, conv.BLOCK)
@@ -76,7 +76,7 @@ def convolve(x: Rows, conv: Depthwise, tile: Tile, at: Place) -> tl.tensor:
 
 @triton.jit
 def convolve_back(
-    dx: tl.tensor, du: tl.tensor, conv: Depthwise, tile: Tile, at: Place
+    dx: tl.tensor, du: tl.tensor, conv: Depthwise, tile: Tile, at: Coords
 ) -> tl.tensor:
     """`dx[w] + sum(weight[tap] * du[w - tap + LEFT])`: the same, from the last tap to the first."""
     RIGHT: tl.constexpr = conv.TAPS - 1 - conv.LEFT

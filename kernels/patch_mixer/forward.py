@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..common.gelu import gelu
 from ..common.launch import launch, scratch
-from ..common.layouts import pin
+from ..common.layouts import pin_layout
 from ..common.memory import narrow
 from ..common.products import dot, operand
 from .convolutions import (
@@ -33,56 +33,56 @@ from .norms import (
     per_channel,
     store_moments,
 )
-from .runs import Rows, load_runs, rows, store_runs
+from .segments import Rows, load_segments, rows, store_segments
 from .tiles import (
-    Place,
+    Coords,
     Tile,
     as_matrix,
-    as_runs,
+    as_segments,
     channel_of,
     channelwise_grid,
     channelwise_tile,
+    coords_of,
+    count_tile_splits,
+    grid_stride,
     launch_options,
-    place_of,
-    plan_lanes,
     pointwise_tile,
     stack,
-    start_walk,
     valid_values,
 )
 
 
 @triton.jit
-def branch(x: Rows, conv: Depthwise, tile: Tile, at: Place) -> tuple[tl.tensor, tl.tensor]:
+def branch(x: Rows, conv: Depthwise, tile: Tile, at: Coords) -> tuple[tl.tensor, tl.tensor]:
     """`gelu(depthwise(x))`, and the GELU's slope."""
     return gelu(convolve(x, conv, tile, at), x.data.dtype.element_ty)
 
 
 @triton.jit
 def hidden(
-    x: Rows, conv: Depthwise, norm: Norm, tile: Tile, at: Place
+    x: Rows, conv: Depthwise, norm: Norm, tile: Tile, at: Coords
 ) -> tuple[tl.tensor, tl.tensor]:
     """`h = x + norm(branch)`, and the branch less its mean."""
     by, activated = load_scaling(norm, at.c), branch(x, conv, tile, at)[0]
-    return load_runs(x, tile, at) + normalize(activated, by), activated - by.mean
+    return load_segments(x, tile, at) + normalize(activated, by), activated - by.mean
 
 
 @triton.jit(do_not_specialize=["samples"])
 def branch_moments_kernel(
     x: Rows, conv: Depthwise, partial: tl.tensor, samples: tl.tensor, tile: Tile
 ) -> None:
-    walk = start_walk(tile, samples, (conv.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
-    c = channel_of(tile, walk.group)
-    seen = no_moments(c)
-    for item in range(walk.lane, walk.items, walk.lanes):
-        at = place_of(tile, item, c, samples, conv.CHANNELS)
-        seen = add_moments(seen, branch(x, conv, tile, at)[0], valid_values(tile, at))
-    store_moments(partial, seen, tile, c, walk, conv.CHANNELS)
+    work = grid_stride(tile, samples, (conv.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
+    c = channel_of(tile, work.group)
+    moments = no_moments(c)
+    for item in range(work.split, work.items, work.splits):
+        at = coords_of(tile, item, c, samples, conv.CHANNELS)
+        moments = add_moments(moments, branch(x, conv, tile, at)[0], valid_values(tile, at))
+    store_moments(partial, moments, tile, c, work, conv.CHANNELS)
 
 
-@triton.jit(do_not_specialize=["lanes"])
-def finish_moments_kernel(partial: tl.tensor, lanes: tl.tensor, norm: Norm, tile: Tile) -> None:
-    finish_moments(partial, lanes, norm, tile, channel_of(tile, tl.program_id(0)), True)
+@triton.jit(do_not_specialize=["splits"])
+def finish_moments_kernel(partial: tl.tensor, splits: tl.tensor, norm: Norm, tile: Tile) -> None:
+    finish_moments(partial, splits, norm, tile, channel_of(tile, tl.program_id(0)), True)
 
 
 @triton.jit(do_not_specialize=["samples"])
@@ -100,39 +100,39 @@ def mix_kernel(
 ) -> None:
     """Gathers norm2's moments if there is a `partial`, and else writes `y`."""
     STORAGE: tl.constexpr = x.data.dtype.element_ty
-    walk = start_walk(tile, samples, mix.OUTPUT_TILES)
+    work = grid_stride(tile, samples, mix.OUTPUT_TILES)
     outputs = ()  # type: Any
     for i in tl.static_range(mix.OUTPUTS):
-        outputs += (channel_of(tile, walk.group * mix.OUTPUTS + i),)
-    seen = [no_moments(o) for o in outputs]
-    first_weights = load_weights(mix, walk.group, 0, False)
-    for item in range(walk.lane, walk.items, walk.lanes):
+        outputs += (channel_of(tile, work.group * mix.OUTPUTS + i),)
+    moments = [no_moments(o) for o in outputs]
+    first_weights = load_weights(mix, work.group, 0, False)
+    for item in range(work.split, work.items, work.splits):
         h = _hidden_tile(x, conv, norm1, mix, 0, item, samples, tile)
         mixed = [dot(weights, h, None, mix.FORMAT) for weights in first_weights]
         if mix.INPUT_TILES > 1:
             for input_tile in range(1, mix.INPUT_TILES):
                 h = _hidden_tile(x, conv, norm1, mix, input_tile, item, samples, tile)
-                mixed = dot_each(load_weights(mix, walk.group, input_tile, False), h, mixed, mix)
+                mixed = dot_each(load_weights(mix, work.group, input_tile, False), h, mixed, mix)
 
         updated = ()  # type: Any
         for i in tl.static_range(mix.OUTPUTS):
-            at = place_of(tile, item, outputs[i], samples, mix.OUT)
-            u = as_runs(tile, mixed[i]) + per_channel(mix.bias, at.c, mix.OUT)
+            at = coords_of(tile, item, outputs[i], samples, mix.OUT)
+            u = as_segments(tile, mixed[i]) + per_channel(mix.bias, at.c, mix.OUT)
             if z is not None:
                 # Backward starts from the stored value, so forward goes on from it too.
                 u = narrow(u, STORAGE).to(tl.float32)
             activated = gelu(u, STORAGE)[0]
             if z is not None:
-                store_runs(z, tile, at, pin(u, like=activated))
+                store_segments(z, tile, at, pin_layout(u, like=activated))
             if partial is None:
-                store_runs(y, tile, at, normalize(activated, load_scaling(norm2, at.c)))
+                store_segments(y, tile, at, normalize(activated, load_scaling(norm2, at.c)))
             else:
-                updated += (add_moments(seen[i], activated, valid_values(tile, at)),)
+                updated += (add_moments(moments[i], activated, valid_values(tile, at)),)
         if partial is not None:
-            seen = updated
+            moments = updated
     if partial is not None:
         for i in tl.static_range(mix.OUTPUTS):
-            store_moments(partial, seen[i], tile, outputs[i], walk, mix.OUT)
+            store_moments(partial, moments[i], tile, outputs[i], work, mix.OUT)
 
 
 @triton.jit
@@ -156,28 +156,28 @@ def _hidden_tile(
 ) -> tl.tuple:
     chunks = ()  # type: Any
     for i in tl.static_range(mix.INPUTS):
-        at = place_of(tile, item, channel_of(tile, input_tile * mix.INPUTS + i), samples, mix.DIM)
+        at = coords_of(tile, item, channel_of(tile, input_tile * mix.INPUTS + i), samples, mix.DIM)
         chunks += (as_matrix(tile, hidden(x, conv, norm, tile, at)[0]),)
     return operand(stack(chunks), mix.FORMAT)
 
 
-@triton.jit(do_not_specialize=["lanes", "samples"])
+@triton.jit(do_not_specialize=["splits", "samples"])
 def normalize_kernel(
     z: Rows,
     partial: tl.tensor,
-    lanes: tl.tensor,
+    splits: tl.tensor,
     norm: Norm,
     y: Rows,
     samples: tl.tensor,
     tile: Tile,
 ) -> None:
-    walk = start_walk(tile, samples, (norm.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
-    c = channel_of(tile, walk.group)
-    by = finish_moments(partial, lanes, norm, tile, c, walk.lane == 0)
-    for item in range(walk.lane, walk.items, walk.lanes):
-        at = place_of(tile, item, c, samples, norm.CHANNELS)
-        activated = gelu(load_runs(z, tile, at), z.data.dtype.element_ty)[0]
-        store_runs(y, tile, at, normalize(activated, by))
+    work = grid_stride(tile, samples, (norm.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
+    c = channel_of(tile, work.group)
+    by = finish_moments(partial, splits, norm, tile, c, work.split == 0)
+    for item in range(work.split, work.items, work.splits):
+        at = coords_of(tile, item, c, samples, norm.CHANNELS)
+        activated = gelu(load_segments(z, tile, at), z.data.dtype.element_ty)[0]
+        store_segments(y, tile, at, normalize(activated, by))
 
 
 def patch_mixer_forward(
@@ -208,21 +208,21 @@ def patch_mixer_forward(
 
     if batch1 is not None:
         tile = channelwise_tile(x)
-        lanes, groups = channelwise_grid(x, tile)
-        partial1 = scratch(x, dim, 4, lanes)
+        splits, groups = channelwise_grid(x, tile)
+        partial1 = scratch(x, dim, 4, splits)
         args: tuple[Any, ...] = rows(x, tile), conv, partial1, samples, tile
-        launch(branch_moments_kernel, lanes * groups, *args, **options)
-        launch(finish_moments_kernel, groups, partial1, lanes, norm1, tile, **options)
+        launch(branch_moments_kernel, splits * groups, *args, **options)
+        launch(finish_moments_kernel, groups, partial1, splits, norm1, tile, **options)
 
     tile, groups = pointwise_tile(x), mix.OUTPUT_TILES.value
-    mix_lanes = plan_lanes(x, tile, 2 * groups)
-    partial2 = None if batch2 is None else scratch(x, out, 4, mix_lanes)
+    mix_splits = count_tile_splits(x, tile, 2 * groups)
+    partial2 = None if batch2 is None else scratch(x, out, 4, mix_splits)
     inputs = rows(x, tile), conv, norm1, mix, norm2
     outputs = rows(y, tile), rows(z, tile), partial2
-    launch(mix_kernel, mix_lanes * groups, *inputs, *outputs, samples, tile, **options)
+    launch(mix_kernel, mix_splits * groups, *inputs, *outputs, samples, tile, **options)
 
     if batch2 is not None:
         tile = channelwise_tile(y)
-        lanes, groups = channelwise_grid(y, tile)
-        args = rows(z, tile), partial2, mix_lanes, norm2, rows(y, tile), samples, tile
-        launch(normalize_kernel, lanes * groups, *args, **options)
+        splits, groups = channelwise_grid(y, tile)
+        args = rows(z, tile), partial2, mix_splits, norm2, rows(y, tile), samples, tile
+        launch(normalize_kernel, splits * groups, *args, **options)

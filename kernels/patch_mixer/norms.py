@@ -1,7 +1,7 @@
 """The mixer's batch norms, and the sums over the batch that they need in each direction.
 
-A thread adds up its own runs, and a program leaves the sums of its threads in `partial`,
-by field, channel and lane. Whoever needs the totals adds the lanes, always in the same order.
+A thread adds up its own segments, and a program leaves the sums of its threads in `partial`, by
+field, channel and split. A kernel that needs the totals adds the splits, always in the same order.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..common.memory import only_if
-from .tiles import Tile, Walk, channel_sum, rank_of, run_sum
+from .tiles import GridStride, Tile, channel_sum, rank_of, segment_sum
 
 
 class Norm(NamedTuple):
@@ -34,7 +34,7 @@ class Scaling(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums about a pivot near the mean, which stay exact under a level far above the spread."""
+    """Sums about a pivot near the mean, which do not cancel when the mean dwarfs the spread."""
 
     n: tl.tensor
     pivot: tl.tensor
@@ -58,10 +58,10 @@ class NormGradient(NamedTuple):
     FROM_BATCH: tl.constexpr
 
 
-class Pull(NamedTuple):
-    """The batch's statistics take `level + slope * (value - mean)` from each gradient."""
+class Correction(NamedTuple):
+    """Batch statistics subtract `constant + slope * (value - mean)` from each gradient."""
 
-    level: tl.tensor
+    constant: tl.tensor
     slope: tl.tensor
 
 
@@ -71,7 +71,7 @@ def describe_norm(stats: Any, gamma: Tensor, beta: Tensor | None, eps: float) ->
 
 @triton.jit
 def per_channel(vector: tl.tensor, c: tl.tensor, CHANNELS: tl.constexpr) -> tl.tensor:
-    """The channels that pad a tile repeat the last one, which takes no mask."""
+    """The channels that pad a tile repeat the last one, so the load needs no mask."""
     return tl.load(vector + tl.minimum(c, CHANNELS - 1))
 
 
@@ -95,26 +95,26 @@ def normalize(values: tl.tensor, by: Scaling) -> tl.tensor:
 
 
 @triton.jit
-def owner_of(tile: Tile, c: tl.tensor, CHANNELS: tl.constexpr) -> tl.tensor:
-    """One thread for each channel."""
+def is_owner(tile: Tile, c: tl.tensor, CHANNELS: tl.constexpr) -> tl.tensor:
+    """True in one thread of each channel."""
     return (rank_of(tile) == 0) & (c < CHANNELS)
 
 
 @triton.jit
-def _fields(
+def _field_addresses(
     partial: tl.tensor,
     tile: Tile,
     c: tl.tensor,
-    lane: tl.tensor,
-    lanes: tl.tensor,
+    split: tl.tensor,
+    splits: tl.tensor,
     FIELDS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> tl.tuple:
-    """Their addresses. A warp reads many channels if rows are short, and else many lanes."""
+    """Laid out to coalesce: a warp reads many channels if rows are short, and else many splits."""
     if tile.WIDTH <= 32:
-        first, step = partial + (lane.to(tl.int64) * (FIELDS * CHANNELS) + c), CHANNELS
+        first, step = partial + (split.to(tl.int64) * (FIELDS * CHANNELS) + c), CHANNELS
     else:
-        first, step = partial + (c.to(tl.int64) * FIELDS * lanes + lane), lanes
+        first, step = partial + (c.to(tl.int64) * FIELDS * splits + split), splits
     addresses = ()  # type: Any
     for i in tl.static_range(FIELDS):
         addresses += (first + i * step,)
@@ -127,13 +127,13 @@ def _store_partial(
     fields: tl.tuple,
     tile: Tile,
     c: tl.tensor,
-    lane: tl.tensor,
-    lanes: tl.tensor,
+    split: tl.tensor,
+    splits: tl.tensor,
     CHANNELS: tl.constexpr,
 ) -> None:
-    addresses = _fields(partial, tile, c, lane, lanes, len(fields), CHANNELS)
+    addresses = _field_addresses(partial, tile, c, split, splits, len(fields), CHANNELS)
     for i in tl.static_range(len(fields)):
-        tl.store(addresses[i], fields[i], owner_of(tile, c, CHANNELS))
+        tl.store(addresses[i], fields[i], is_owner(tile, c, CHANNELS))
 
 
 @triton.jit
@@ -141,13 +141,14 @@ def _load_partial(
     partial: tl.tensor,
     tile: Tile,
     c: tl.tensor,
-    lane: tl.tensor,
-    lanes: tl.tensor,
+    split: tl.tensor,
+    splits: tl.tensor,
     FIELDS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> tl.tuple:
-    addresses = _fields(partial, tile, tl.minimum(c, CHANNELS - 1), lane, lanes, FIELDS, CHANNELS)
-    return [tl.load(address, lane < lanes, other=0.0) for address in addresses]
+    c = tl.minimum(c, CHANNELS - 1)
+    addresses = _field_addresses(partial, tile, c, split, splits, FIELDS, CHANNELS)
+    return [tl.load(address, split < splits, other=0.0) for address in addresses]
 
 
 @triton.jit
@@ -157,60 +158,67 @@ def no_moments(c: tl.tensor) -> Moments:
 
 
 @triton.jit
-def add_moments(seen: Moments, values: tl.tensor, valid: tl.tensor) -> Moments:
-    """A thread's pivot is the mean of its first run."""
-    n = run_sum(tl.where(valid, 1.0, 0.0)) * (values.shape[1] // valid.shape[1])
-    mean = run_sum(tl.where(valid, values, 0.0)) / tl.maximum(n, 1.0)
-    pivot = tl.where(seen.n > 0, seen.pivot, mean)
+def add_moments(moments: Moments, values: tl.tensor, valid: tl.tensor) -> Moments:
+    """A thread's pivot is the mean of its first segment."""
+    n = segment_sum(tl.where(valid, 1.0, 0.0)) * (values.shape[1] // valid.shape[1])
+    mean = segment_sum(tl.where(valid, values, 0.0)) / tl.maximum(n, 1.0)
+    pivot = tl.where(moments.n > 0, moments.pivot, mean)
     deviations = tl.where(valid, values - pivot, 0.0)
-    squares = seen.squares + run_sum(deviations * deviations)
-    return Moments(seen.n + n, pivot, seen.deviations + run_sum(deviations), squares)
+    squares = moments.squares + segment_sum(deviations * deviations)
+    return Moments(moments.n + n, pivot, moments.deviations + segment_sum(deviations), squares)
 
 
 @triton.jit
-def _about(seen: Moments, pivot: tl.tensor) -> Moments:
-    gap = seen.pivot - pivot
-    deviations = seen.deviations + seen.n * gap
-    return Moments(seen.n, pivot, deviations, seen.squares + gap * (seen.deviations + deviations))
+def _recenter(moments: Moments, pivot: tl.tensor) -> Moments:
+    gap = moments.pivot - pivot
+    deviations = moments.deviations + moments.n * gap
+    squares = moments.squares + gap * (moments.deviations + deviations)
+    return Moments(moments.n, pivot, deviations, squares)
 
 
 @triton.jit
 def _merge(a: Moments, b: Moments) -> Moments:
     n = a.n + b.n
     pivot = a.pivot + (b.pivot - a.pivot) * (b.n / tl.maximum(n, 1.0))
-    a, b = _about(a, pivot), _about(b, pivot)
+    a, b = _recenter(a, pivot), _recenter(b, pivot)
     return Moments(n, pivot, a.deviations + b.deviations, a.squares + b.squares)
 
 
 @triton.jit
-def _merge_threads(tile: Tile, seen: Moments) -> Moments:
-    n = channel_sum(tile, seen.n)
-    seen = _about(seen, channel_sum(tile, seen.n * seen.pivot) / tl.maximum(n, 1.0))
-    deviations, squares = channel_sum(tile, seen.deviations), channel_sum(tile, seen.squares)
-    return Moments(n, seen.pivot, deviations, squares)
+def _merge_threads(tile: Tile, moments: Moments) -> Moments:
+    n = channel_sum(tile, moments.n)
+    moments = _recenter(moments, channel_sum(tile, moments.n * moments.pivot) / tl.maximum(n, 1.0))
+    deviations, squares = channel_sum(tile, moments.deviations), channel_sum(tile, moments.squares)
+    return Moments(n, moments.pivot, deviations, squares)
 
 
 @triton.jit
 def store_moments(
-    partial: tl.tensor, seen: Moments, tile: Tile, c: tl.tensor, walk: Walk, CHANNELS: tl.constexpr
+    partial: tl.tensor,
+    moments: Moments,
+    tile: Tile,
+    c: tl.tensor,
+    work: GridStride,
+    CHANNELS: tl.constexpr,
 ) -> None:
-    _store_partial(partial, _merge_threads(tile, seen), tile, c, walk.lane, walk.lanes, CHANNELS)
+    totals = _merge_threads(tile, moments)
+    _store_partial(partial, totals, tile, c, work.split, work.splits, CHANNELS)
 
 
 @triton.jit
 def finish_moments(
-    partial: tl.tensor, lanes: tl.tensor, norm: Norm, tile: Tile, c: tl.tensor, writes: tl.tensor
+    partial: tl.tensor, splits: tl.tensor, norm: Norm, tile: Tile, c: tl.tensor, writes: tl.tensor
 ) -> Scaling:
     """The batch's statistics, which one program for each channel `writes` to `norm.stats`."""
-    seen = no_moments(c)
-    for first in range(0, lanes, tile.SAMPLES * tile.RUNS):
-        fields = _load_partial(partial, tile, c, first + rank_of(tile), lanes, 4, norm.CHANNELS)
-        seen = _merge(seen, Moments(fields[0], fields[1], fields[2], fields[3]))
-    seen = _merge_threads(tile, seen)
-    offset = seen.deviations / seen.n
-    variance = tl.div_rn(seen.squares, seen.n) - offset * offset
-    mean, variance = seen.pivot + offset, tl.where(variance < 0, 0.0, variance)
-    owner = only_if(writes, owner_of(tile, c, norm.CHANNELS))
+    moments = no_moments(c)
+    for first in range(0, splits, tile.SAMPLES * tile.SEGMENTS):
+        fields = _load_partial(partial, tile, c, first + rank_of(tile), splits, 4, norm.CHANNELS)
+        moments = _merge(moments, Moments(fields[0], fields[1], fields[2], fields[3]))
+    moments = _merge_threads(tile, moments)
+    offset = moments.deviations / moments.n
+    variance = tl.div_rn(moments.squares, moments.n) - offset * offset
+    mean, variance = moments.pivot + offset, tl.where(variance < 0, 0.0, variance)
+    owner = only_if(writes, is_owner(tile, c, norm.CHANNELS))
     tl.store(norm.stats + c, mean, owner)
     tl.store(norm.stats + norm.CHANNELS + c, variance, owner)
     return scaling_by(norm, c, mean, variance)
@@ -228,9 +236,9 @@ def add_sums(
 ) -> GradientSums:
     grad, deviations = tl.where(valid, grad, 0.0), tl.where(valid, deviations, 0.0)
     return GradientSums(
-        sums.grads + run_sum(grad),
-        sums.deviations + run_sum(deviations),
-        sums.products + run_sum(grad * deviations),
+        sums.grads + segment_sum(grad),
+        sums.deviations + segment_sum(deviations),
+        sums.products + segment_sum(grad * deviations),
     )
 
 
@@ -240,40 +248,40 @@ def store_sums(
     sums: GradientSums,
     tile: Tile,
     c: tl.tensor,
-    lane: tl.tensor,
-    lanes: tl.tensor,
+    split: tl.tensor,
+    splits: tl.tensor,
     CHANNELS: tl.constexpr,
 ) -> None:
     totals = [channel_sum(tile, field) for field in sums]
-    _store_partial(partial, totals, tile, c, lane, lanes, CHANNELS)
+    _store_partial(partial, totals, tile, c, split, splits, CHANNELS)
 
 
 @triton.jit
-def no_pull(c: tl.tensor) -> Pull:
+def no_correction(c: tl.tensor) -> Correction:
     zero = tl.full(c.shape, 0, tl.float32)
-    return Pull(zero, zero)
+    return Correction(zero, zero)
 
 
 @triton.jit
 def finish_sums(
     partial: tl.tensor,
-    lanes: tl.tensor,
+    splits: tl.tensor,
     norm: Norm,
     dnorm: NormGradient,
     samples: tl.tensor,
     tile: Tile,
     c: tl.tensor,
     writes: tl.tensor,
-) -> Pull:
+) -> Correction:
     """One program for each channel `writes` the gradients of gamma and beta."""
     grads, deviations, products = no_sums(c)
-    for first in range(0, lanes, tile.SAMPLES * tile.RUNS):
-        fields = _load_partial(partial, tile, c, first + rank_of(tile), lanes, 3, norm.CHANNELS)
+    for first in range(0, splits, tile.SAMPLES * tile.SEGMENTS):
+        fields = _load_partial(partial, tile, c, first + rank_of(tile), splits, 3, norm.CHANNELS)
         grads += fields[0]
         deviations += fields[1]
         products += fields[2]
     dbeta, products = channel_sum(tile, grads), channel_sum(tile, products)
-    inverse_stdev, pull = load_scaling(norm, c).inverse_stdev, no_pull(c)
+    inverse_stdev, correction = load_scaling(norm, c).inverse_stdev, no_correction(c)
     if dnorm.FROM_BATCH:
         # `/` may be 2 ulps off on a GPU, and every gradient of the channel would share the error.
         n = (samples.to(tl.int64) * tile.WIDTH).to(tl.float32)
@@ -281,18 +289,22 @@ def finish_sums(
         offset = tl.div_rn(channel_sum(tile, deviations), n)
         products -= offset * dbeta
         slope = tl.div_rn(products * inverse_stdev, n) * inverse_stdev
-        pull = Pull(tl.div_rn(dbeta, n) - slope * offset, slope)
-    owner = only_if(writes, owner_of(tile, c, norm.CHANNELS))
+        correction = Correction(tl.div_rn(dbeta, n) - slope * offset, slope)
+    owner = only_if(writes, is_owner(tile, c, norm.CHANNELS))
     tl.store(dnorm.dgamma + c, products * inverse_stdev, owner)
     tl.store(dnorm.dbeta + c, dbeta, owner)
-    return pull
+    return correction
 
 
 @triton.jit
-def through_norm(
-    grad: tl.tensor, values: tl.tensor, by: Scaling, pull: Pull, FROM_BATCH: tl.constexpr
+def norm_backward(
+    grad: tl.tensor,
+    values: tl.tensor,
+    by: Scaling,
+    correction: Correction,
+    FROM_BATCH: tl.constexpr,
 ) -> tl.tensor:
     """The gradient of the norm's input `values`, from that of its output."""
-    if FROM_BATCH:  # Else a pull of 0 would spread an infinite value.
-        grad = grad - pull.level - pull.slope * (values - by.mean)
+    if FROM_BATCH:  # Else a slope of 0 would spread an infinite value.
+        grad = grad - correction.constant - correction.slope * (values - by.mean)
     return grad * by.gain

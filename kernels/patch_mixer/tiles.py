@@ -1,8 +1,8 @@
 """How the mixer's kernels divide `[N, channels, W]` among programs and threads.
 
-A thread has a *run*: a few adjacent values of one row, which it loads as vectors and keeps in
-registers. A tile is the runs of a program, `[threads, RUN]`, and what a thread knows of its run is
-`[threads, 1]`. A program keeps its channels, and walks over *items*: samples and parts of rows.
+A thread has a *segment*: a few adjacent values of one row, which it loads as vectors and keeps in
+registers. A tile is the segments of a program, `[threads, SEGMENT]`, and a scalar for each thread
+is `[threads, 1]`. A program keeps its channels, and loops over *items*: samples and parts of rows.
 """
 
 from typing import NamedTuple
@@ -12,41 +12,41 @@ import triton.language as tl
 from torch import Tensor
 
 from ..common import launch
-from ..common.launch import ceil_div, count_lanes, fit
+from ..common.launch import ceil_div, count_splits, fit_pow2
 from ..common.products import has_tensor_cores
 
 THREADS = 256
 CHUNK = tl.constexpr(16)
-"""Channels to a tile where they meet: the least that `tl.dot` takes, so 42 are padded to 48."""
+"""Channels to a tile of a matrix product: the least that `tl.dot` takes, so 42 are padded to 48."""
 
 _WARP = 32
-_MOST_CHUNKS = 4
+_MAX_CHUNKS = 4
 
 
 class Tile(NamedTuple):
-    """`SAMPLES * CHANNELS * RUNS` threads, in that order."""
+    """`SAMPLES * CHANNELS * SEGMENTS` threads, in that order."""
 
     SAMPLES: tl.constexpr
     CHANNELS: tl.constexpr
-    RUNS: tl.constexpr
-    RUN: tl.constexpr
+    SEGMENTS: tl.constexpr
+    SEGMENT: tl.constexpr
     WIDTH: tl.constexpr
     ROW_TILES: tl.constexpr
-    MARGIN: tl.constexpr
-    """Runs at each end that belong to the next tile of the row."""
+    HALO: tl.constexpr
+    """Segments at each end that belong to the next tile of the row."""
 
 
-class Walk(NamedTuple):
-    """A program has items `lane, lane + lanes, ...` of its `group`."""
+class GridStride(NamedTuple):
+    """A grid-stride loop: a program has items `split, split + splits, ...` of its `group`."""
 
     group: tl.tensor
-    lane: tl.tensor
-    lanes: tl.tensor
+    split: tl.tensor
+    splits: tl.tensor
     items: tl.tensor
 
 
-class Place(NamedTuple):
-    """Where each thread's run starts, and whether its sample and its channel exist."""
+class Coords(NamedTuple):
+    """Where each thread's segment starts, and whether its sample and its channel exist."""
 
     n: tl.tensor
     c: tl.tensor
@@ -54,51 +54,51 @@ class Place(NamedTuple):
     exists: tl.tensor
 
 
-def _cut_rows(width: int, run: int, most: int, margin: int) -> tuple[int, int]:
-    """The runs to a tile and the tiles to a row: the longest tiles that pad the row by little."""
-    runs = ceil_div(width, run)
+def _cut_rows(width: int, segment: int, most: int, halo: int) -> tuple[int, int]:
+    """Segments to a tile, and tiles to a row: the longest tiles within 8/7 of the least total."""
+    segments = ceil_div(width, segment)
     cuts = [
-        (size, 1 if size >= runs else ceil_div(runs, size - 2 * margin))
+        (size, 1 if size >= segments else ceil_div(segments, size - 2 * halo))
         for size in (2**power for power in range(most.bit_length()))
-        if size >= min(runs, max(4, 2 * margin + 1))
+        if size >= min(segments, max(4, 2 * halo + 1))
     ]
     least = min(size * tiles for size, tiles in cuts)
     return max(cut for cut in cuts if 7 * cut[0] * cut[1] <= 8 * least)
 
 
-def channelwise_tile(x: Tensor, reach: int = 0, run: int = 8) -> Tile:
-    """For a pass in which channels do not meet. Runs see the results of others within `reach`."""
+def channelwise_tile(x: Tensor, radius: int = 0, segment: int = 8) -> Tile:
+    """For a pass with independent channels. A thread sees others' results within `radius`."""
     _, channels, width = x.shape
-    margin = ceil_div(reach, run)
-    runs, row_tiles = _cut_rows(width, run, max(THREADS, 8 * margin), margin)
-    across = fit(channels, max(1, _WARP // runs))  # A warp reads adjacent rows if they are short.
-    sizes = max(1, THREADS // (across * runs)), across, runs, run, width, row_tiles
-    return Tile(*map(tl.constexpr, (*sizes, margin if row_tiles > 1 else 0)))
+    halo = ceil_div(radius, segment)
+    segments, row_tiles = _cut_rows(width, segment, max(THREADS, 8 * halo), halo)
+    rows = fit_pow2(channels, max(1, _WARP // segments))  # A warp reads several if they are short.
+    sizes = max(1, THREADS // (rows * segments)), rows, segments, segment, width, row_tiles
+    return Tile(*map(tl.constexpr, (*sizes, halo if row_tiles > 1 else 0)))
 
 
 def pointwise_tile(x: Tensor) -> Tile:
     """For a pass with a matrix product, which holds several chunks at once."""
-    # Without tensor cores the operands are float32, and longer runs would outgrow shared memory.
-    run = 16 // x.element_size() if has_tensor_cores(x) else 4
+    # Without tensor cores the operands are float32, and more of them would outgrow shared memory.
+    segment = 16 // x.element_size() if has_tensor_cores(x) else 4
     slots = THREADS // CHUNK.value
-    runs, row_tiles = _cut_rows(x.shape[2], run, slots, 0)
-    sizes = slots // runs, CHUNK.value, runs, run, x.shape[2], row_tiles, 0
+    segments, row_tiles = _cut_rows(x.shape[2], segment, slots, 0)
+    sizes = slots // segments, CHUNK.value, segments, segment, x.shape[2], row_tiles, 0
     return Tile(*map(tl.constexpr, sizes))
 
 
 def count_chunks(channels: int) -> tuple[int, int]:
     """The chunks to a side of the pointwise weight's tile, and the tiles to that side."""
     chunks = ceil_div(channels, CHUNK.value)
-    tiles = ceil_div(chunks, _MOST_CHUNKS)
+    tiles = ceil_div(chunks, _MAX_CHUNKS)
     return ceil_div(chunks, tiles), tiles
 
 
-def plan_lanes(x: Tensor, tile: Tile, groups: int) -> int:
-    return count_lanes(x, ceil_div(x.shape[0], tile.SAMPLES.value) * tile.ROW_TILES.value, groups)
+def count_tile_splits(x: Tensor, tile: Tile, groups: int) -> int:
+    return count_splits(x, ceil_div(x.shape[0], tile.SAMPLES.value) * tile.ROW_TILES.value, groups)
 
 
 def launch_options(x: Tensor, few_registers: bool = False) -> dict[str, int]:
-    """With `few_registers`, an A100 holds four programs at once, not three. Others would spill."""
+    """With `few_registers`, an A100 holds four programs, not three. Other GPUs would spill."""
     architecture = launch.hardware(x.device).architecture
     if isinstance(architecture, str):
         return {"warps": THREADS // 64}  # AMD's warps are twice as wide.
@@ -109,87 +109,88 @@ def launch_options(x: Tensor, few_registers: bool = False) -> dict[str, int]:
 def channelwise_grid(x: Tensor, tile: Tile, tap_blocks: int = 1) -> tuple[int, int]:
     """The splits and the groups. A group is a tile of channels, with one block of the taps."""
     groups = ceil_div(x.shape[1], tile.CHANNELS.value) * tap_blocks
-    return plan_lanes(x, tile, groups), groups
+    return count_tile_splits(x, tile, groups), groups
 
 
 @triton.jit
-def start_walk(tile: Tile, samples: tl.tensor, GROUPS: tl.constexpr) -> Walk:
+def grid_stride(tile: Tile, samples: tl.tensor, GROUPS: tl.constexpr) -> GridStride:
     items = ((samples - 1) // tile.SAMPLES + 1) * tile.ROW_TILES
     program = tl.program_id(0)
-    return Walk(program % GROUPS, program // GROUPS, tl.num_programs(0) // GROUPS, items)
+    return GridStride(program % GROUPS, program // GROUPS, tl.num_programs(0) // GROUPS, items)
 
 
 @triton.jit
 def threads_of(tile: Tile) -> tl.tensor:
-    return tl.arange(0, tile.SAMPLES * tile.CHANNELS * tile.RUNS)[:, None]
+    return tl.arange(0, tile.SAMPLES * tile.CHANNELS * tile.SEGMENTS)[:, None]
 
 
 @triton.jit
 def channel_of(tile: Tile, channel_tile: tl.tensor) -> tl.tensor:
-    return threads_of(tile) // tile.RUNS % tile.CHANNELS + channel_tile * tile.CHANNELS
+    return threads_of(tile) // tile.SEGMENTS % tile.CHANNELS + channel_tile * tile.CHANNELS
 
 
 @triton.jit
 def rank_of(tile: Tile) -> tl.tensor:
-    """Numbers the `SAMPLES * RUNS` threads that have the same channel."""
+    """Numbers the `SAMPLES * SEGMENTS` threads that have the same channel."""
     thread = threads_of(tile)
-    return thread // (tile.CHANNELS * tile.RUNS) * tile.RUNS + thread % tile.RUNS
+    return thread // (tile.CHANNELS * tile.SEGMENTS) * tile.SEGMENTS + thread % tile.SEGMENTS
 
 
 @triton.jit
-def place_of(
+def coords_of(
     tile: Tile, item: tl.tensor, c: tl.tensor, samples: tl.tensor, CHANNELS: tl.constexpr
-) -> Place:
+) -> Coords:
     thread, item = threads_of(tile), tl.cast(item, tl.uint32)
-    n = (item // tile.ROW_TILES).to(tl.int64) * tile.SAMPLES + thread // (tile.CHANNELS * tile.RUNS)
+    first_sample = (item // tile.ROW_TILES).to(tl.int64) * tile.SAMPLES
+    n = first_sample + thread // (tile.CHANNELS * tile.SEGMENTS)
     row_tile = (item % tile.ROW_TILES).to(tl.int32 if tile.WIDTH < 2**30 else tl.int64)
-    run = row_tile * (tile.RUNS - 2 * tile.MARGIN) - tile.MARGIN + thread % tile.RUNS
-    return Place(n, c, run * tile.RUN, (n < samples) & (c < CHANNELS))
+    segment = row_tile * (tile.SEGMENTS - 2 * tile.HALO) - tile.HALO + thread % tile.SEGMENTS
+    return Coords(n, c, segment * tile.SEGMENT, (n < samples) & (c < CHANNELS))
 
 
 @triton.jit
-def in_tensor(tile: Tile, at: Place, w: tl.tensor) -> tl.tensor:
+def in_tensor(tile: Tile, at: Coords, w: tl.tensor) -> tl.tensor:
     """One unsigned comparison, from which Triton can tell that a vector is all in or all out."""
     return at.exists & (w.to(tl.uint32 if tile.WIDTH < 2**30 else tl.uint64) < tile.WIDTH)
 
 
 @triton.jit
-def valid_values(tile: Tile, at: Place) -> tl.tensor:
-    # Where rows end with a run, one comparison serves all of it.
-    steps = tl.arange(0, 1 if tile.WIDTH % tile.RUN == 0 else tile.RUN)[None, :]
+def valid_values(tile: Tile, at: Coords) -> tl.tensor:
+    # Where rows end with a segment, one comparison serves all of it.
+    steps = tl.arange(0, 1 if tile.WIDTH % tile.SEGMENT == 0 else tile.SEGMENT)[None, :]
     return in_tensor(tile, at, at.w + steps)
 
 
 @triton.jit
-def run_sum(values: tl.tensor) -> tl.tensor:
+def segment_sum(values: tl.tensor) -> tl.tensor:
     return tl.sum(values, 1, keep_dims=True)
 
 
 @triton.jit
 def channel_sum(tile: Tile, values: tl.tensor) -> tl.tensor:
     """Gives each thread the sum over all threads that have its channel."""
-    cube = tl.reshape(values, (tile.SAMPLES, tile.CHANNELS, tile.RUNS))
+    cube = tl.reshape(values, (tile.SAMPLES, tile.CHANNELS, tile.SEGMENTS))
     total = tl.sum(tl.sum(cube, 2, keep_dims=True), 0, keep_dims=True)
     return tl.reshape(tl.broadcast_to(total, cube.shape), values.shape)
 
 
 @triton.jit
-def as_matrix(tile: Tile, runs: tl.tensor) -> tl.tensor:
+def as_matrix(tile: Tile, segments: tl.tensor) -> tl.tensor:
     """`[CHANNELS, columns]`."""
-    cube = tl.reshape(runs, (tile.SAMPLES, tile.CHANNELS, tile.RUNS * tile.RUN))
-    columns: tl.constexpr = tile.SAMPLES * tile.RUNS * tile.RUN
+    cube = tl.reshape(segments, (tile.SAMPLES, tile.CHANNELS, tile.SEGMENTS * tile.SEGMENT))
+    columns: tl.constexpr = tile.SAMPLES * tile.SEGMENTS * tile.SEGMENT
     return tl.reshape(tl.permute(cube, (1, 0, 2)), (tile.CHANNELS, columns))
 
 
 @triton.jit
-def as_runs(tile: Tile, matrix: tl.tensor) -> tl.tensor:
-    cube = tl.reshape(matrix, (tile.CHANNELS, tile.SAMPLES, tile.RUNS * tile.RUN))
-    threads: tl.constexpr = tile.SAMPLES * tile.CHANNELS * tile.RUNS
-    return tl.reshape(tl.permute(cube, (1, 0, 2)), (threads, tile.RUN))
+def as_segments(tile: Tile, matrix: tl.tensor) -> tl.tensor:
+    cube = tl.reshape(matrix, (tile.CHANNELS, tile.SAMPLES, tile.SEGMENTS * tile.SEGMENT))
+    threads: tl.constexpr = tile.SAMPLES * tile.CHANNELS * tile.SEGMENTS
+    return tl.reshape(tl.permute(cube, (1, 0, 2)), (threads, tile.SEGMENT))
 
 
 @triton.jit
-def _above(top: tl.tensor, bottom: tl.tensor) -> tl.tensor:
+def _vstack(top: tl.tensor, bottom: tl.tensor) -> tl.tensor:
     pair = tl.permute(tl.join(top, bottom), (2, 0, 1))
     return tl.reshape(pair, (2 * top.shape[0], top.shape[1]))
 
@@ -199,9 +200,9 @@ def stack(chunks: tl.tuple) -> tl.tensor:
     """Up to four matrices, one below the other, and zeros to make two or four."""
     zeros = (tl.full(chunks[0].shape, 0, tl.float32),)
     padded = chunks + zeros
-    stacked = _above(padded[0], padded[1])
+    stacked = _vstack(padded[0], padded[1])
     if len(chunks) > 2:
-        stacked = _above(stacked, _above(padded[2], padded[3]))
+        stacked = _vstack(stacked, _vstack(padded[2], padded[3]))
     # Triton lays shared memory out along the axis that was joined last, so let that be the columns.
     even, odd = tl.split(tl.reshape(stacked, (stacked.shape[0], stacked.shape[1] // 2, 2)))
     return tl.reshape(tl.join(even, odd), stacked.shape)

@@ -8,19 +8,19 @@ from torch import Tensor
 
 from ..common.launch import launch, register_limit
 from ..common.memory import View, load_or
-from ..common.partials import add_partials, new_partials, take_share
+from ..common.partials import add_partials, new_partials, work_range
 from ..common.series import (
     HALF_OCCUPANCY,
     Chunk,
     Series,
     Tiling,
     chunk_of,
+    count_valid,
     over_time,
-    plan_walk,
     read,
+    reduction_config,
     series_of,
     series_view,
-    survey,
     variables_of,
     write,
     zeros,
@@ -54,11 +54,11 @@ class _Slopes(NamedTuple):
 
 @triton.jit
 def _store_affine(
-    partial: _Affine, sums: _Affine, lane: tl.tensor, c: tl.tensor, variables: tl.tensor
+    partial: _Affine, sums: _Affine, split: tl.tensor, c: tl.tensor, variables: tl.tensor
 ) -> None:
-    place = lane * variables + c
-    tl.store(partial.weight + place, tl.sum(sums.weight, 0, keep_dims=True), c < variables)
-    tl.store(partial.bias + place, tl.sum(sums.bias, 0, keep_dims=True), c < variables)
+    offset = split * variables + c
+    tl.store(partial.weight + offset, tl.sum(sums.weight, 0, keep_dims=True), c < variables)
+    tl.store(partial.bias + offset, tl.sum(sums.bias, 0, keep_dims=True), c < variables)
 
 
 @triton.jit
@@ -72,7 +72,7 @@ def _sums(
     series: Series,
     tiling: Tiling,
 ) -> _Sums:
-    """On the way, `direct` gets the gradient that does not pass through the statistics."""
+    """Also writes to `direct`, if given, the gradient that bypasses the statistics."""
     zero = zeros(tiling)
     anywhere, plain, centered, deviation = zero, zero, zero, zero
     for index in range(tiling.chunks):
@@ -103,9 +103,9 @@ def _slopes(
     SUBTRACT_LAST: tl.constexpr,
 ) -> _Slopes:
     gain = by.weight / by.stdev
-    dmean = load_or(dstats.mean, series.place, series.exists, 0.0)
-    dstdev = load_or(dstats.stdev, series.place, series.exists, 0.0)
-    dlast = load_or(dstats.last, series.place, series.exists, 0.0)
+    dmean = load_or(dstats.mean, series.flat, series.exists, 0.0)
+    dstdev = load_or(dstats.stdev, series.flat, series.exists, 0.0)
+    dlast = load_or(dstats.last, series.flat, series.exists, 0.0)
     # The deviations would add up to 0, had the mean not been rounded to float32.
     residue = sums.deviation / n
     if SUBTRACT_LAST:
@@ -136,7 +136,7 @@ def _input_gradient(
 
 
 @triton.jit(do_not_specialize=["batch"])
-def norm_backward_kernel(
+def revin_norm_backward_kernel(
     x: View,
     mask: View,
     dy: View,
@@ -150,18 +150,18 @@ def norm_backward_kernel(
     ATTACHED: tl.constexpr,
     SUBTRACT_LAST: tl.constexpr,
 ) -> None:
-    share = take_share(batch, tiling.SAMPLES, tiling.variable_tiles)
-    c = variables_of(tiling, share.group)
+    work = work_range(batch, tiling.SAMPLES, tiling.variable_tiles)
+    c = variables_of(tiling, work.group)
     zero = tl.full((tiling.SAMPLES, 1, tiling.VARIABLES), 0, tl.float32)
     dweight, dbias = zero, zero
-    for tile in range(share.first, share.end):
+    for tile in range(work.first, work.end):
         series = series_of(tiling, batch, tile, c)
         by = load_scaling(scaling, series, tiling.variables)
-        mean = load_or(means, series.place, series.exists, 0.0)
+        mean = load_or(means, series.flat, series.exists, 0.0)
         if ATTACHED or SUBTRACT_LAST:
             sums = _sums(x, mask, dy, None, by, mean, series, tiling)
             if dx is not None:
-                n, last_step = survey(tiling, series, mask)
+                n, last_step = count_valid(tiling, series, mask)
                 slopes = _slopes(sums, by, dstats, series, n, last_step, SUBTRACT_LAST)
                 for index in range(tiling.chunks):
                     chunk = chunk_of(tiling, series, index, mask)
@@ -172,11 +172,11 @@ def norm_backward_kernel(
             sums = _sums(x, mask, dy, dx, by, mean, series, tiling)
         dweight += sums.dy_centered / by.stdev
         dbias += sums.dy_anywhere
-    _store_affine(partial, _Affine(dweight, dbias), share.lane, c, tiling.variables)
+    _store_affine(partial, _Affine(dweight, dbias), work.split, c, tiling.variables)
 
 
 @triton.jit(do_not_specialize=["batch"])
-def denorm_backward_kernel(
+def revin_denorm_backward_kernel(
     y: View,
     dout: View,
     dy: View,
@@ -188,11 +188,11 @@ def denorm_backward_kernel(
     batch: tl.tensor,
     tiling: Tiling,
 ) -> None:
-    share = take_share(batch, tiling.SAMPLES, tiling.variable_tiles)
-    c = variables_of(tiling, share.group)
+    work = work_range(batch, tiling.SAMPLES, tiling.variable_tiles)
+    c = variables_of(tiling, work.group)
     zero = tl.full((tiling.SAMPLES, 1, tiling.VARIABLES), 0, tl.float32)
     dweight, dbias = zero, zero
-    for tile in range(share.first, share.end):
+    for tile in range(work.first, work.end):
         series = series_of(tiling, batch, tile, c)
         by = load_scaling(scaling, series, tiling.variables)
         gain = by.stdev / (by.weight + guard)
@@ -205,11 +205,11 @@ def denorm_backward_kernel(
             write(dy, series, chunk, grad * gain)
         dcenter, dstdev = over_time(plain), over_time(centered) / (by.weight + guard)
         if dcenters is not None:
-            tl.store(dcenters + series.place, dcenter, series.exists)
-            tl.store(dstdevs + series.place, dstdev, series.exists)
+            tl.store(dcenters + series.flat, dcenter, series.exists)
+            tl.store(dstdevs + series.flat, dstdev, series.exists)
         dweight -= tl.where(series.exists, dstdev * gain, 0.0)
         dbias -= tl.where(series.exists, dcenter * gain, 0.0)
-    _store_affine(partial, _Affine(dweight, dbias), share.lane, c, tiling.variables)
+    _store_affine(partial, _Affine(dweight, dbias), work.split, c, tiling.variables)
 
 
 def revin_norm_backward(
@@ -228,15 +228,15 @@ def revin_norm_backward(
     dweight: Tensor,
     dbias: Tensor,
 ) -> None:
-    batch, plan = x.shape[0], plan_walk(x)
-    groups = plan.tiling.variable_tiles
-    lanes = plan.lanes(x, plan.sample_tiles(batch), groups)
-    partial = _Affine(*new_partials(lanes, dweight, dbias))
+    batch, config = x.shape[0], reduction_config(x)
+    groups = config.tiling.variable_tiles
+    splits = config.splits(x, config.sample_tiles(batch), groups)
+    partial = _Affine(*new_partials(splits, dweight, dbias))
     views = map(series_view, (x, mask, dy, dx))
     scaling = Scaling(mean if last is None else last, stdev, weight, None)
-    args = *views, scaling, mean, Statistics(dmean, dstdev, dlast), partial, batch, plan.tiling
+    args = *views, scaling, mean, Statistics(dmean, dstdev, dlast), partial, batch, config.tiling
     options = attached, last is not None
-    launch(norm_backward_kernel, lanes * groups, *args, *options, warps=plan.warps)
+    launch(revin_norm_backward_kernel, splits * groups, *args, *options, warps=config.warps)
     add_partials(partial, (dweight, dbias))
 
 
@@ -253,12 +253,12 @@ def revin_denorm_backward(
     dweight: Tensor,
     dbias: Tensor,
 ) -> None:
-    batch, plan = y.shape[0], plan_walk(y)
-    groups = plan.tiling.variable_tiles
-    lanes = plan.lanes(y, plan.sample_tiles(batch), groups)
-    partial = _Affine(*new_partials(lanes, dweight, dbias))
+    batch, config = y.shape[0], reduction_config(y)
+    groups = config.tiling.variable_tiles
+    splits = config.splits(y, config.sample_tiles(batch), groups)
+    partial = _Affine(*new_partials(splits, dweight, dbias))
     tensors = *map(series_view, (y, dout, dy)), Scaling(None, stdev, weight, bias), dcenter, dstdev
-    args = *tensors, partial, weight_guard(weight, eps), batch, plan.tiling
+    args = *tensors, partial, weight_guard(weight, eps), batch, config.tiling
     limit = register_limit(y, HALF_OCCUPANCY)
-    launch(denorm_backward_kernel, lanes * groups, *args, warps=plan.warps, **limit)
+    launch(revin_denorm_backward_kernel, splits * groups, *args, warps=config.warps, **limit)
     add_partials(partial, (dweight, dbias))

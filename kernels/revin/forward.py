@@ -12,14 +12,14 @@ from ..common.series import (
     Series,
     Tiling,
     chunk_of,
+    count_valid,
+    elementwise_config,
     over_time,
     own_chunk,
     own_series,
-    plan_stream,
-    plan_walk,
     read,
+    reduction_config,
     series_view,
-    survey,
     write,
     zeros,
 )
@@ -43,8 +43,8 @@ class Scaling(NamedTuple):
 @triton.jit
 def load_scaling(scaling: Scaling, series: Series, variables: tl.tensor) -> Scaling:
     return Scaling(
-        load_or(scaling.center, series.place, series.exists, 0.0),
-        load_or(scaling.stdev, series.place, series.exists, 1.0),
+        load_or(scaling.center, series.flat, series.exists, 0.0),
+        load_or(scaling.stdev, series.flat, series.exists, 1.0),
         load_or(scaling.weight, series.c, series.c < variables, 1.0),
         load_or(scaling.bias, series.c, series.c < variables, 0.0),
     )
@@ -65,7 +65,7 @@ def _moments(
         total += read(x, series, chunk_of(tiling, series, index, mask))
     rough_mean = over_time(total) / n
 
-    # The deviations' own mean recovers what the first sum lost under a large level.
+    # The deviations' own mean recovers what the first sum lost to rounding, if the mean is large.
     gaps, squares = zeros(tiling), zeros(tiling)
     for index in range(tiling.chunks):
         chunk = chunk_of(tiling, series, index, mask)
@@ -78,7 +78,7 @@ def _moments(
 
 
 @triton.jit(do_not_specialize=["batch"])
-def norm_kernel(
+def revin_norm_kernel(
     x: View,
     mask: View,
     y: View,
@@ -89,14 +89,14 @@ def norm_kernel(
     tiling: Tiling,
 ) -> None:
     series = own_series(tiling, batch, tl.program_id(0))
-    n, last_step = survey(tiling, series, mask)
+    n, last_step = count_valid(tiling, series, mask)
     center, variance = _moments(x, mask, n, series, tiling)
     stdev = tl.sqrt_rn(variance + eps)
-    tl.store(stats.mean + series.place, center, series.exists)
-    tl.store(stats.stdev + series.place, stdev, series.exists)
+    tl.store(stats.mean + series.flat, center, series.exists)
+    tl.store(stats.stdev + series.flat, stdev, series.exists)
     if stats.last is not None:
         center = load(x, series.b, last_step, series.c, series.exists & (last_step >= 0))
-        tl.store(stats.last + series.place, center, series.exists)
+        tl.store(stats.last + series.flat, center, series.exists)
 
     if y is not None:
         learned = load_scaling(affine, series, tiling.variables)
@@ -107,7 +107,7 @@ def norm_kernel(
 
 
 @triton.jit(do_not_specialize=["batch"])
-def denorm_kernel(
+def revin_denorm_kernel(
     y: View, out: View, scaling: Scaling, guard: tl.tensor, batch: tl.tensor, tiling: Tiling
 ) -> None:
     series, chunk = own_chunk(tiling, batch, tl.program_id(0), None)
@@ -117,7 +117,7 @@ def denorm_kernel(
 
 
 def weight_guard(weight: Tensor | None, eps: float) -> float:
-    """What keeps denorm from dividing by a weight of 0."""
+    """Added to the weight, so that denorm does not divide by 0."""
     return 0.0 if weight is None else float(eps) ** 2
 
 
@@ -132,10 +132,10 @@ def revin_norm_forward(
     stdev: Tensor,
     last: Tensor | None,
 ) -> None:
-    batch, plan = x.shape[0], plan_walk(x)
+    batch, config = x.shape[0], reduction_config(x)
     affine, stats = Scaling(None, None, weight, bias), Statistics(mean, stdev, last)
-    args = *map(series_view, (x, mask, y)), affine, stats, float(eps), batch, plan.tiling
-    launch(norm_kernel, plan.tiles(batch), *args, warps=plan.warps)
+    args = *map(series_view, (x, mask, y)), affine, stats, float(eps), batch, config.tiling
+    launch(revin_norm_kernel, config.tiles(batch), *args, warps=config.warps)
 
 
 def revin_denorm_forward(
@@ -147,8 +147,8 @@ def revin_denorm_forward(
     eps: float,
     out: Tensor,
 ) -> None:
-    batch, plan = y.shape[0], plan_stream(y)
-    programs = plan.tiles(batch) * plan.tiling.chunks
-    scaling = Scaling(center, stdev, weight, bias)
-    args = series_view(y), series_view(out), scaling, weight_guard(weight, eps), batch, plan.tiling
-    launch(denorm_kernel, programs, *args, warps=plan.warps)
+    batch, config = y.shape[0], elementwise_config(y)
+    programs = config.tiles(batch) * config.tiling.chunks
+    scaling, guard = Scaling(center, stdev, weight, bias), weight_guard(weight, eps)
+    args = series_view(y), series_view(out), scaling, guard, batch, config.tiling
+    launch(revin_denorm_kernel, programs, *args, warps=config.warps)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..common.launch import launch
 from ..common.memory import View
-from ..common.series import Tiling, own_chunk, plan_stream, read, series_view, write
+from ..common.series import Tiling, elementwise_config, own_chunk, read, series_view, write
 from .windows import Windows, error_of, flattened
 
 
@@ -39,8 +39,8 @@ def selective_backward(
     dprediction: Tensor,
 ) -> None:
     prediction, target, keep, dprediction = flattened(prediction, target, keep, dprediction)
-    batch, plan = prediction.shape[0], plan_stream(prediction)
-    programs = plan.tiles(batch) * plan.tiling.chunks
+    batch, config = prediction.shape[0], elementwise_config(prediction)
+    programs = config.tiles(batch) * config.tiling.chunks
     windows = Windows(series_view(prediction), series_view(target), series_view(keep))
-    args = windows, kept, dloss, series_view(dprediction), batch, plan.tiling
-    launch(loss_backward_kernel, programs, *args, warps=plan.warps)
+    args = windows, kept, dloss, series_view(dprediction), batch, config.tiling
+    launch(loss_backward_kernel, programs, *args, warps=config.warps)

@@ -9,24 +9,25 @@ from torch import Tensor
 
 from ..common.launch import launch, register_limit, scratch
 from ..common.memory import View, block
-from ..common.partials import take_share
+from ..common.partials import work_range
 from ..common.series import (
     HALF_OCCUPANCY,
     Chunk,
     Series,
     Tiling,
     chunk_of,
+    elementwise_config,
     own_chunk,
     own_series,
-    plan_stream,
     pointers,
     series_view,
     zeros,
 )
-from .quantile import MOST_HELD, find_bound, plan_search, score_of
+from .quantile import MAX_CACHED, find_bound, quantile_config, score_of
 from .windows import Windows, error_of, flattened
 
-_DROPPED = tl.constexpr(-(2**31))  # The bits of -0.0.
+_DROPPED = tl.constexpr(-(2**31))
+"""The bits of -0.0, which marks a dropped error. A kept 0 is stored as +0.0."""
 
 
 class _Uncertain(NamedTuple):
@@ -49,7 +50,7 @@ class _Check(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    """Each thread's own."""
+    """Per thread, until `_store_totals` adds them up."""
 
     squares: tl.tensor
     kept: tl.tensor
@@ -59,9 +60,10 @@ class _Totals(NamedTuple):
 def _in_table(selection: _Selection, series: Series) -> Series:
     """The same series in the table of uncertain steps, if there is one."""
     if selection is not None and selection.uncertain is not None:
+        # `0 * series.c` broadcasts the pointers to the mask's shape.
         start = tl.load(selection.uncertain.start + series.b + 0 * series.c, series.exists, -1)
         inside = (start >= 0) & (start <= selection.uncertain.latest_start)
-        return Series(tl.where(inside, start, 0), series.c, series.place, inside)
+        return Series(tl.where(inside, start, 0), series.c, series.flat, inside)
     else:
         return series
 
@@ -103,9 +105,9 @@ def loss_kernel(
     windows: Windows, selection: _Selection, partial: tl.tensor, batch: tl.tensor, tiling: Tiling
 ) -> None:
     tiles = tl.cdiv(batch.to(tl.int64), tiling.SAMPLES) * tiling.variable_tiles
-    share = take_share(tiles * tiling.chunks, 1, 1)
+    work = work_range(tiles * tiling.chunks, 1, 1)
     totals = _Totals(zeros(tiling), zeros(tiling, tl.int32))
-    for item in range(share.first, share.end):
+    for item in range(work.first, work.end):
         series, chunk = own_chunk(tiling, batch, item, windows.mask)
         in_table = _in_table(selection, series)
         totals = _add_chunk(totals, windows, None, selection, series, in_table, chunk)
@@ -121,16 +123,16 @@ def anomaly_loss_kernel(
     tiling: Tiling,
     estimate: View,
     ratio: tl.int64,
-    HELD: tl.constexpr,
+    CACHED: tl.constexpr,
     IS_LONG: tl.constexpr,
 ) -> None:
-    """A program takes one tile: a loop over several would hold an offset for each chunk."""
+    """A program takes one tile: a loop over several would keep each chunk's offset live."""
     series = own_series(tiling, batch, tl.program_id(0))
-    held = ()  # type: Any
-    for i in tl.static_range(HELD):
-        head = chunk_of(tiling, series, i, windows.mask, i < HELD - 1)
-        held += (score_of(windows, estimate, series, head),)
-    bound = find_bound(ratio, held, windows, estimate, series, tiling, IS_LONG)
+    cached = ()  # type: Any
+    for i in tl.static_range(CACHED):
+        head = chunk_of(tiling, series, i, windows.mask, i < CACHED - 1)
+        cached += (score_of(windows, estimate, series, head),)
+    bound = find_bound(ratio, cached, windows, estimate, series, tiling, IS_LONG)
     totals, in_table = _Totals(zeros(tiling), zeros(tiling, tl.int32)), _in_table(selection, series)
     for index in tl.range(tiling.chunks, loop_unroll_factor=2):
         chunk = chunk_of(tiling, series, index, windows.mask)
@@ -152,35 +154,34 @@ def _check_starts(
     bad = tl.max(outside) > 0
     for index in range(tl.cdiv(batch, SIZE)):
         b = block(index, SIZE)
-        tl.store(
-            check.checked + b, tl.where(bad, -1, tl.load(check.start + b, b < batch)), b < batch
-        )
+        checked = check.checked + b
+        tl.store(checked, tl.where(bad, -1, tl.load(check.start + b, b < batch)), b < batch)
     tl.store(check.bad_start, bad)
     return bad
 
 
-@triton.jit(do_not_specialize=["lanes", "batch", "latest"])
+@triton.jit(do_not_specialize=["splits", "batch", "latest"])
 def mean_kernel(
     partial: tl.tensor,
     loss: tl.tensor,
     kept: tl.tensor,
     divisor: tl.tensor,
     check: _Check,
-    lanes: tl.tensor,
+    splits: tl.tensor,
     batch: tl.tensor,
     latest: tl.tensor,
-    LANES: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
     squares = tl.full((), 0, tl.float64)
     n = squares
-    for index in range(tl.cdiv(lanes, LANES)):
-        lane = block(index, LANES)
-        squares += tl.sum(tl.load(partial + 2 * lane, lane < lanes, other=0.0))
-        n += tl.sum(tl.load(partial + 2 * lane + 1, lane < lanes, other=0.0))
+    for index in range(tl.cdiv(splits, BLOCK)):
+        split = block(index, BLOCK)
+        squares += tl.sum(tl.load(partial + 2 * split, split < splits, other=0.0))
+        n += tl.sum(tl.load(partial + 2 * split + 1, split < splits, other=0.0))
     mean, count = (squares / tl.maximum(n, 1.0)).to(tl.float32), n.to(tl.int64)
     tl.store(kept, count)
     if check is not None:
-        bad = _check_starts(check, batch, latest, LANES)
+        bad = _check_starts(check, batch, latest, BLOCK)
         mean, count = tl.where(bad, float("nan"), mean), tl.where(bad, -1, count)
     tl.store(loss, mean)
     if divisor is not None:
@@ -220,20 +221,20 @@ def selective_forward(
         prediction, target, mask = flattened(prediction, target, mask)
     else:
         selection = _Selection(table, series_view(keep), series_view(error))
-    plan = plan_stream(prediction) if estimate is None else plan_search(prediction)
-    batch, chunks = prediction.shape[0], plan.tiling.chunks
-    tiles = plan.tiles(batch)
-    lanes = plan.lanes(prediction, tiles * chunks) if estimate is None else tiles
-    partial = scratch(loss, lanes, 2, dtype=torch.float64)
+    config = elementwise_config(prediction) if estimate is None else quantile_config(prediction)
+    batch, chunks = prediction.shape[0], config.tiling.chunks
+    tiles = config.tiles(batch)
+    splits = config.splits(prediction, tiles * chunks) if estimate is None else tiles
+    partial = scratch(loss, splits, 2, dtype=torch.float64)
     windows = Windows(*map(series_view, (prediction, target, mask)))
-    args = windows, selection, partial, batch, plan.tiling
+    args = windows, selection, partial, batch, config.tiling
     if estimate is None:
-        launch(loss_kernel, lanes, *args, warps=plan.warps)
+        launch(loss_kernel, splits, *args, warps=config.warps)
     else:
-        search = series_view(estimate), anomaly_ratio, min(chunks, MOST_HELD), chunks > MOST_HELD
+        search = series_view(estimate), anomaly_ratio, min(chunks, MAX_CACHED), chunks > MAX_CACHED
         limit = register_limit(loss, HALF_OCCUPANCY)
-        launch(anomaly_loss_kernel, lanes, *args, *search, warps=plan.warps, **limit)
-    launch(mean_kernel, 1, partial, loss, kept, divisor, check, lanes, *limits, 256)
+        launch(anomaly_loss_kernel, splits, *args, *search, warps=config.warps, **limit)
+    launch(mean_kernel, 1, partial, loss, kept, divisor, check, splits, *limits, 256)
 
 
 def selective_flag(seen: Tensor, bad_start: Tensor) -> None:

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common.launch import ceil_div, fit, launch, register_limit
+from ..common.launch import ceil_div, fit_pow2, launch, register_limit
 from ..common.memory import block
 from ..common.series import HALF_OCCUPANCY, Chunk, Series, masked, series_view
 from .windows import Windows, error_of
@@ -28,7 +28,7 @@ class _Table(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """The mean is the first value plus an offset, so that a large level costs it no digits."""
+    """The mean is the first value plus an offset, so that a large mean costs no precision."""
 
     n: tl.tensor
     pivot: tl.tensor
@@ -93,16 +93,16 @@ def residual_moments_kernel(
     for scan in range(tl.cdiv(batch, table.STARTS)):
         first = tl.cast(scan, tl.int64) * table.STARTS
         start = tl.load(starts + first + slots, slots < batch - first, other=-1)
-        waiting = tl.where((start >= earliest) & (start <= latest), slots, table.STARTS)
-        slot = tl.min(waiting)
+        pending = tl.where((start >= earliest) & (start <= latest), slots, table.STARTS)
+        slot = tl.min(pending)
         while slot < table.STARTS:
             series = Series(first + slot, c, c, c < table.variables)
             chunk = _overlap(top - tl.load(starts + series.b), step, series, windows, table)
             residual = -error_of(windows, series, chunk)
             valid = chunk.valid & (tl.abs(residual) < float("inf"))
             seen = _add(seen, tl.abs(residual) if ABSOLUTE else residual, valid)
-            waiting = tl.where(waiting == slot, table.STARTS, waiting)
-            slot = tl.min(waiting)
+            pending = tl.where(pending == slot, table.STARTS, pending)
+            slot = tl.min(pending)
 
     plane = tl.cast(table.num_steps, tl.int64) * table.variables
     _merge(moments + (top + step) * table.variables + c, plane, seen)
@@ -117,10 +117,10 @@ def selective_moments(
     absolute: bool,
 ) -> None:
     batch, horizon, variables = prediction.shape
-    num_steps, across = moments.shape[1], fit(variables, 32)
-    steps = _TILE // across
-    tile = map(tl.constexpr, (steps, across, _STARTS_PER_SCAN))
-    programs = ceil_div(num_steps, steps) * ceil_div(variables, across)
+    num_steps, tile_width = moments.shape[1], fit_pow2(variables, 32)
+    steps = _TILE // tile_width
+    tile = map(tl.constexpr, (steps, tile_width, _STARTS_PER_SCAN))
+    programs = ceil_div(num_steps, steps) * ceil_div(variables, tile_width)
     windows = Windows(*map(series_view, (prediction, target, mask)))
     table = _Table(num_steps, horizon, variables, *tile)
     args = moments, windows, start, batch, table, absolute

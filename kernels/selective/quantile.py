@@ -8,23 +8,23 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..common.launch import ceil_div, fit
+from ..common.launch import ceil_div, fit_pow2
 from ..common.memory import View
-from ..common.series import Chunk, Plan, Series, Tiling, chunk_of, over_time, plan_tiles, read
+from ..common.series import Chunk, LaunchConfig, Series, Tiling, chunk_of, over_time, read, tiled
 from .windows import Windows
 
-MOST_HELD = 24
-_MOST_WARPS = 16
+MAX_CACHED = 24
+_MAX_WARPS = 16
 
 
-def plan_search(x: Tensor) -> Plan:
-    """The smallest programs that hold whole series, with loads as wide as that allows."""
+def quantile_config(x: Tensor) -> LaunchConfig:
+    """The smallest programs whose registers hold whole series, with the widest loads that fit."""
     _, length, variables = x.shape
-    across = fit(variables, 64 if length <= MOST_HELD else 16)
-    while across > 1 and across * length > 32 * _MOST_WARPS * MOST_HELD:
-        across //= 2
-    warps = fit(ceil_div(across * length, 32 * MOST_HELD), _MOST_WARPS, 2)
-    return plan_tiles(length, variables, across, warps, 1)
+    tile_width = fit_pow2(variables, 64 if length <= MAX_CACHED else 16)
+    while tile_width > 1 and tile_width * length > 32 * _MAX_WARPS * MAX_CACHED:
+        tile_width //= 2
+    warps = fit_pow2(ceil_div(tile_width * length, 32 * MAX_CACHED), _MAX_WARPS, 2)
+    return tiled(length, variables, tile_width, warps, 1)
 
 
 @triton.jit
@@ -39,7 +39,7 @@ def score_of(windows: Windows, estimate: View, series: Series, chunk: Chunk) -> 
 @triton.jit
 def _count(
     bound: tl.tensor,
-    held: tl.tuple,
+    cached: tl.tuple,
     windows: Windows,
     estimate: View,
     series: Series,
@@ -47,12 +47,12 @@ def _count(
     IS_LONG: tl.constexpr,
 ) -> tl.tensor:
     """How many scores of each series are under `bound` or, if that is None, are numbers."""
-    counts = _is_counted(held[0], bound)
-    for i in tl.static_range(1, len(held)):
-        counts += _is_counted(held[i], bound)
+    counts = _is_counted(cached[0], bound)
+    for i in tl.static_range(1, len(cached)):
+        counts += _is_counted(cached[i], bound)
     counts = counts.to(tl.int32)
     if IS_LONG:
-        for index in range(len(held), tiling.chunks):
+        for index in range(len(cached), tiling.chunks):
             chunk = chunk_of(tiling, series, index, windows.mask)
             counts += _is_counted(score_of(windows, estimate, series, chunk), bound).to(tl.int32)
     return over_time(counts)
@@ -60,13 +60,13 @@ def _count(
 
 @triton.jit
 def _is_counted(score: tl.tensor, bound: tl.tensor) -> tl.tensor:
-    """As a float, whose addition leaves the integer units to the comparisons."""
+    """A float, since the comparisons already keep the integer units busy."""
     return tl.where(score == score if bound is None else score < bound, 1.0, 0.0)
 
 
 @triton.jit
 def _value_of(key: tl.tensor) -> tl.tensor:
-    """Keys are integers in the order of their floats. Those past an infinity stand for it."""
+    """Keys are integers that sort as their floats do. Those past an infinity are clamped to it."""
     key = tl.minimum(tl.maximum(key, -0x7F800001), 0x7F800000)
     return (key ^ ((key >> 31) & 0x7FFFFFFF)).to(tl.float32, bitcast=True)
 
@@ -74,22 +74,25 @@ def _value_of(key: tl.tensor) -> tl.tensor:
 @triton.jit
 def find_bound(
     ratio: tl.tensor,
-    held: tl.tuple,
+    cached: tl.tuple,
     windows: Windows,
     estimate: View,
     series: Series,
     tiling: Tiling,
     IS_LONG: tl.constexpr,
 ) -> tl.tensor:
-    """A value that exactly the scores under the linear quantile are under."""
-    ranked = _count(None, held, windows, estimate, series, tiling, IS_LONG)
+    """A bound such that `score < bound` just where a score is under the linear quantile.
+
+    `ratio` is in units of 2**-32. The search stops once every series has `rank` scores under it.
+    """
+    ranked = _count(None, cached, windows, estimate, series, tiling, IS_LONG)
     rank = ((tl.maximum(ranked - 1, 0).to(tl.int64) * ratio + 0xFFFFFFFF) >> 32).to(tl.int32)
-    found, wanting = tl.full(rank.shape, -(2**31), tl.int32), rank
+    found, missing = tl.full(rank.shape, -(2**31), tl.int32), rank
     bit = tl.full((), 0x80000000, tl.uint32)
-    while (bit != 0) & (tl.max(wanting) > 0):
+    while (bit != 0) & (tl.max(missing) > 0):
         candidate = found ^ bit.to(tl.int32, bitcast=True)
-        under = _count(_value_of(candidate), held, windows, estimate, series, tiling, IS_LONG)
+        under = _count(_value_of(candidate), cached, windows, estimate, series, tiling, IS_LONG)
         found = tl.where(under <= rank, candidate, found)
-        wanting = tl.where(under <= rank, rank - under, wanting)
+        missing = tl.where(under <= rank, rank - under, missing)
         bit >>= 1
     return _value_of(found)

@@ -21,7 +21,7 @@ def error_of(windows: Windows, series: Series, chunk: Chunk) -> tl.tensor:
 
 
 def flattened(*tensors: Any) -> tuple[Any, ...]:
-    """Dense operands as one long batch of short series, which fills every lane of a tile.
+    """Dense operands as one long batch of short series, which leaves no padding in a tile.
 
     Triton loads vectors where it knows a length to be a multiple of 16. That must hold for one
     window, or a new batch size would need a new kernel.

@@ -66,7 +66,7 @@ def test_auto_warns_once_and_gives_the_references_result(auto_prefers_triton, ke
 def test_a_run_time_fault_does_not_retire_the_back_end(auto_prefers_triton, fault):
     x = torch.randn(2, 5, 3, device=DEVICE)
     error = RuntimeError(f"Triton Error [CUDA]: {fault}")
-    with failing("norm_kernel", error), pytest.raises(RuntimeError, match=fault):
+    with failing("revin_norm_kernel", error), pytest.raises(RuntimeError, match=fault):
         F.revin_norm(x)
     assert backends.choose((x,)) == "triton"
 
@@ -74,9 +74,9 @@ def test_a_run_time_fault_does_not_retire_the_back_end(auto_prefers_triton, faul
 def test_a_forced_back_end_raises():
     x = torch.randn(2, 5, 3, device=DEVICE)
     with (
-        failing("norm_kernel", OutOfResources(2, 1, "threads")),
+        failing("revin_norm_kernel", OutOfResources(2, 1, "threads")),
         tsfast.use_backend("triton"),
-        pytest.raises(backends.KernelCompileError, match="norm_kernel: OutOfResources"),
+        pytest.raises(backends.KernelCompileError, match="revin_norm_kernel: OutOfResources"),
     ):
         F.revin_norm(x)
 
@@ -117,7 +117,7 @@ def test_launches_happen_under_a_guard_for_the_inputs_device(monkeypatch):
         tsfast.use_backend("triton"),
     ):
         F.revin_norm(x)
-    assert events == [x.device, "norm_kernel", "restored"]
+    assert events == [x.device, "revin_norm_kernel", "restored"]
 
 
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")

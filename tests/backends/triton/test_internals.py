@@ -6,6 +6,7 @@ import sys
 
 import pytest
 import triton
+
 from tsfast.kernels.common import internals
 
 

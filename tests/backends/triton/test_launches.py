@@ -22,7 +22,7 @@ def test_a_step_reads_nothing_on_the_host_and_uses_only_the_first_grid_axis(name
         assert 1 <= launch.grid[0] < 2**31
 
 
-@pytest.mark.parametrize("name", ["revin", "revin_patch_embed", "mixer", "masked_mse"])
+@pytest.mark.parametrize("name", ["revin", "revin_patch_embed", "patch_mixer", "masked_mse"])
 def test_partial_sums_do_not_grow_with_the_batch(name):
     def partial_sizes(batch):
         return [
@@ -38,7 +38,10 @@ def test_partial_sums_do_not_grow_with_the_batch(name):
 
 def test_inference_through_the_mixer_is_one_launch():
     launches = dry_run(workloads.patch_mixer, 64, FLOAT, training=False)
-    assert [launch.name for launch in launches[-2:]] == ["freeze_kernel", "mix_kernel"]
+    assert [launch.name for launch in launches[-2:]] == [
+        "running_stats_freeze_kernel",
+        "mix_kernel",
+    ]
 
 
 def test_a_training_step_of_the_mixer_is_ten_launches():

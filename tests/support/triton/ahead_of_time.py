@@ -54,8 +54,8 @@ PRECISIONS = {
 SUITES = {"core": workloads.CORE, "benchmark": workloads.BENCHMARK, "all": workloads.ALL}
 SUBSET = (
     *[("sm_80", "float32", workload) for workload in workloads.CORE],
-    ("sm_90", "tf32", "mixer_narrow"),
-    ("sm_80", "bfloat16", "mixer_narrow_eval"),
+    ("sm_90", "tf32", "patch_mixer_narrow"),
+    ("sm_80", "bfloat16", "patch_mixer_narrow_eval"),
     ("sm_90", "bfloat16", "patch_embed"),
     ("sm_75", "float16", "patch_embed_demand"),
     ("sm_100", "bfloat16", "patch_embed_demand"),
@@ -179,7 +179,7 @@ def main():
     os.environ.pop("TRITON_INTERPRET", None)
     names = [name for choice in args.workloads for name in SUITES.get(choice, [choice])]
     row = (
-        "{target:7}{precision:9}{workload:24}{kernel:26}"
+        "{target:7}{precision:9}{workload:25}{kernel:30}"
         "{registers:4} registers{spilled:6} B spilled{shared:7} B shared"
     )
     matrix = SUBSET if args.subset else itertools.product(args.targets, args.precisions, names)

@@ -1,4 +1,4 @@
-"""Loads and stores of runs, and windows that slide over them in registers.
+"""Loads and stores of segments, and windows that slide over them in registers.
 
 A *column* is one value for each thread. Triton cannot index a thread's registers, but to split a
 tile into columns, or to join them into one, costs no instruction.
@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..common.memory import narrow
-from .tiles import Place, Tile, in_tensor, threads_of
+from .tiles import Coords, Tile, in_tensor, threads_of
 
 
 class Rows(NamedTuple):
@@ -28,17 +28,17 @@ def rows(tensor: Tensor | None, tile: Tile) -> Any:
         return None
     _, channels, width = tensor.shape
     strides: tuple[Any, ...] = tensor.stride()
-    # Triton knows of an argument only whether 16 divides it, and of a constant everything.
+    # Triton knows only whether 16 divides a stride, unless it is a constant.
     aligned = strides[2] == 1 and strides[0] % 16 == strides[1] % 16 == 0
     if tensor.is_contiguous():
         strides, aligned = tuple(map(tl.constexpr, (channels * width, width, 1))), True
     aligned = aligned and tensor.data_ptr() % 16 == 0
-    vector = math.gcd(width, tile.RUN.value, 16 // tensor.element_size()) if aligned else 1
+    vector = math.gcd(width, tile.SEGMENT.value, 16 // tensor.element_size()) if aligned else 1
     return Rows(tensor, strides, tl.constexpr(vector))
 
 
 @triton.jit
-def _start_of_run(x: Rows, at: Place) -> tl.tensor:
+def _segment_start(x: Rows, at: Coords) -> tl.tensor:
     offset = at.c.to(tl.int64) * x.strides[1] + at.w.to(tl.int64) * x.strides[2]
     return x.data + at.n * x.strides[0] + offset
 
@@ -56,23 +56,23 @@ def columns_of(values: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
-def slide(columns: tl.tuple, RUN: tl.constexpr, APART: tl.constexpr = 1) -> tl.tuple:
-    """The tiles of columns `i, i + APART, ...`, `RUN` to a tile, for each `i` that has enough."""
-    if RUN == 1:
+def sliding_windows(columns: tl.tuple, SEGMENT: tl.constexpr, APART: tl.constexpr = 1) -> tl.tuple:
+    """A tile of the `SEGMENT` columns `i, i + APART, ...`, for each `i` that has enough."""
+    if SEGMENT == 1:
         tiles = columns
     else:
-        halves, tiles = slide(columns, RUN // 2, 2 * APART), ()
+        halves, tiles = sliding_windows(columns, SEGMENT // 2, 2 * APART), ()
         for i in tl.static_range(len(halves) - APART):
             pairs = tl.join(halves[i], halves[i + APART])
-            tiles += (tl.reshape(pairs, (pairs.shape[0], RUN)),)
+            tiles += (tl.reshape(pairs, (pairs.shape[0], SEGMENT)),)
     return tiles
 
 
 @triton.jit
 def _load_vectors(
-    x: Rows, tile: Tile, at: Place, base: tl.tensor, FIRST: tl.constexpr, END: tl.constexpr
+    x: Rows, tile: Tile, at: Coords, base: tl.tensor, FIRST: tl.constexpr, END: tl.constexpr
 ) -> tl.tuple:
-    start, steps = _start_of_run(x, at), tl.arange(0, x.VECTOR)[None, :] + base
+    start, steps = _segment_start(x, at), tl.arange(0, x.VECTOR)[None, :] + base
     vectors = ()  # type: Any
     for first in tl.static_range(FIRST, END, x.VECTOR):
         shift = steps + first
@@ -84,42 +84,43 @@ def _load_vectors(
 
 @triton.jit
 def load_shifted(
-    x: Rows, tile: Tile, at: Place, base: tl.tensor, FIRST: tl.constexpr, COUNT: tl.constexpr
+    x: Rows, tile: Tile, at: Coords, base: tl.tensor, FIRST: tl.constexpr, COUNT: tl.constexpr
 ) -> tl.tuple:
-    """The runs `base + FIRST + i` places along the row, for `COUNT` values of `i`; 0 past its ends.
+    """The segments shifted by `base + FIRST + i`, for each `i < COUNT`; 0 past the row's ends.
 
-    `base` is a multiple of the run's length.
+    `base` is a multiple of the segment's length.
     """
     SKIPPED: tl.constexpr = FIRST - FIRST // x.VECTOR * x.VECTOR
-    LENGTH: tl.constexpr = COUNT - 1 + tile.RUN
+    LENGTH: tl.constexpr = COUNT - 1 + tile.SEGMENT
     vectors, columns = _load_vectors(x, tile, at, base, FIRST - SKIPPED, FIRST + LENGTH), ()  # type: Any, Any
     for i in tl.static_range(len(vectors)):
         columns += columns_of(vectors[i])
-    return slide(columns[SKIPPED : SKIPPED + LENGTH], tile.RUN)
+    return sliding_windows(columns[SKIPPED : SKIPPED + LENGTH], tile.SEGMENT)
 
 
 @triton.jit
-def load_runs(x: Rows, tile: Tile, at: Place) -> tl.tensor:
-    if x.VECTOR == tile.RUN:
-        runs = _load_vectors(x, tile, at, 0, 0, tile.RUN)[0]
+def load_segments(x: Rows, tile: Tile, at: Coords) -> tl.tensor:
+    if x.VECTOR == tile.SEGMENT:
+        segments = _load_vectors(x, tile, at, 0, 0, tile.SEGMENT)[0]
     else:
-        runs = load_shifted(x, tile, at, 0, 0, 1)[0]
-    return runs
+        segments = load_shifted(x, tile, at, 0, 0, 1)[0]
+    return segments
 
 
 @triton.jit
-def store_runs(x: Rows, tile: Tile, at: Place, values: tl.tensor) -> None:
-    steps = tl.arange(0, tile.RUN)[None, :]
+def store_segments(x: Rows, tile: Tile, at: Coords, values: tl.tensor) -> None:
+    steps = tl.arange(0, tile.SEGMENT)[None, :]
     values = narrow(values, x.data.dtype.element_ty)
-    tl.store(_start_of_run(x, at) + steps, values, in_tensor(tile, at, at.w + steps))
+    tl.store(_segment_start(x, at) + steps, values, in_tensor(tile, at, at.w + steps))
 
 
 @triton.jit
-def _from_neighbour(tile: Tile, column: tl.tensor, runs_away: tl.tensor) -> tl.tensor:
-    by_row = tl.reshape(column, (tile.SAMPLES * tile.CHANNELS, tile.RUNS))
-    source = tl.reshape(threads_of(tile), by_row.shape) % tile.RUNS + runs_away
-    fetched = tl.gather(by_row, source & (tile.RUNS - 1), 1)
-    return tl.reshape(tl.where((source >= 0) & (source < tile.RUNS), fetched, 0.0), column.shape)
+def _from_neighbour(tile: Tile, column: tl.tensor, distance: tl.tensor) -> tl.tensor:
+    by_row = tl.reshape(column, (tile.SAMPLES * tile.CHANNELS, tile.SEGMENTS))
+    source = tl.reshape(threads_of(tile), by_row.shape) % tile.SEGMENTS + distance
+    fetched = tl.gather(by_row, source & (tile.SEGMENTS - 1), 1)
+    fetched = tl.where((source >= 0) & (source < tile.SEGMENTS), fetched, 0.0)
+    return tl.reshape(fetched, column.shape)
 
 
 @triton.jit
@@ -128,11 +129,11 @@ def exchange_shifted(
 ) -> tl.tuple:
     """`load_shifted` for values that the threads have computed; 0 past the tile's ends."""
     own, columns = columns_of(values), ()  # type: Any, Any
-    for i in tl.static_range(FIRST, FIRST + COUNT - 1 + tile.RUN):
-        if base is None and i // tile.RUN == 0:
+    for i in tl.static_range(FIRST, FIRST + COUNT - 1 + tile.SEGMENT):
+        if base is None and i // tile.SEGMENT == 0:
             column = own[i]
         else:
-            away = i // tile.RUN + (0 if base is None else base // tile.RUN)
-            column = _from_neighbour(tile, own[i - i // tile.RUN * tile.RUN], away)
+            away = i // tile.SEGMENT + (0 if base is None else base // tile.SEGMENT)
+            column = _from_neighbour(tile, own[i - i // tile.SEGMENT * tile.SEGMENT], away)
         columns += (column,)
-    return slide(columns, tile.RUN)
+    return sliding_windows(columns, tile.SEGMENT)
