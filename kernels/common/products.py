@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from . import launch
-from .layouts import pin
+from .layouts import pin_layout
 from .memory import narrow
 
 _INTERPRETED = tl.constexpr(launch.INTERPRETED)
@@ -50,7 +50,7 @@ def _bfloat16(values: tl.tensor) -> tl.tensor:
 @triton.jit
 def operand(values: tl.tensor, FORMAT: tl.constexpr) -> tl.tuple:
     """float32 `values` as parts, the largest first."""
-    values = pin(values)
+    values = pin_layout(values)
     if FORMAT == "ieee":
         parts = (values,)  # type: Any
     elif FORMAT == "tf32":
@@ -60,8 +60,9 @@ def operand(values: tl.tensor, FORMAT: tl.constexpr) -> tl.tuple:
     elif FORMAT == "fp16":
         parts = (values.to(tl.float16),)
     else:
+        PARTS: tl.constexpr = 1 if FORMAT == "bf16" else 2 if FORMAT == "bf16x2" else 3
         parts = (_bfloat16(values),)
-        for i in tl.static_range(0 if FORMAT == "bf16" else 1 if FORMAT == "bf16x2" else 2):
+        for i in tl.static_range(PARTS - 1):
             values -= parts[i].to(tl.float32)
             parts += (_bfloat16(values),)
     return parts

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..common.launch import launch
 from ..common.memory import View
-from ..common.series import Tiling, chunk_of, own_series, plan_stream, read, series_view, write
+from ..common.series import Tiling, elementwise_config, own_chunk, read, series_view, write
 from .windows import Windows, error_of, flattened
 
 
@@ -19,8 +19,7 @@ def loss_backward_kernel(
     batch: tl.tensor,
     tiling: Tiling,
 ) -> None:
-    series = own_series(tiling, batch, tl.program_id(0) // tiling.chunks)
-    chunk = chunk_of(tiling, series, tl.program_id(0) % tiling.chunks, windows.mask)
+    series, chunk = own_chunk(tiling, batch, tl.program_id(0), windows.mask)
     count = tl.load(kept)
     scale = tl.where(count < 0, 0.0, 2 * tl.load(dloss) / tl.maximum(count, 1).to(tl.float32))
     if windows.target is None:
@@ -40,8 +39,8 @@ def selective_backward(
     dprediction: Tensor,
 ) -> None:
     prediction, target, keep, dprediction = flattened(prediction, target, keep, dprediction)
-    batch, plan = prediction.shape[0], plan_stream(prediction)
-    programs = plan.tiles(batch) * plan.tiling.chunks
+    batch, config = prediction.shape[0], elementwise_config(prediction)
+    programs = config.tiles(batch) * config.tiling.chunks
     windows = Windows(series_view(prediction), series_view(target), series_view(keep))
-    args = windows, kept, dloss, series_view(dprediction), batch, plan.tiling
-    launch(loss_backward_kernel, programs, *args, warps=plan.warps)
+    args = windows, kept, dloss, series_view(dprediction), batch, config.tiling
+    launch(loss_backward_kernel, programs, *args, warps=config.warps)
