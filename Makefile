@@ -12,6 +12,12 @@ NATIVE_SOURCES = $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '
 SERIAL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 PYTEST := -m pytest -n 2 --dist loadfile --ignore tests/upstream
 
+# What `test-quick` leaves out: GPU kernels, compilers, exporters, and further processes.
+SLOW_TESTS := backends/cuda backends/triton backends/test_machine_code.py bench compat \
+	ecosystem/test_compile.py ecosystem/test_distributed.py ecosystem/test_export.py \
+	fusion/test_backend.py fusion/test_differential.py released/test_accelerated.py \
+	training/test_distributed.py
+
 # Triton 3.6's interpreter fails with NumPy 2.4.
 RELEASES_oldest := "torch==2.10.*" "numpy<2.4" "pandas==2.2.*"
 RELEASES_newest := torch numpy pandas
@@ -29,7 +35,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: help build bench bench-suites figures scaling test lint format check-gpu sanitize fuzz
 .PHONY: test-clang test-lanes16 test-aarch64 test-packaging test-upstream bench-upstream
-.PHONY: parity-upstream differential test-torch gpu-model host-time FORCE
+.PHONY: parity-upstream differential test-quick test-torch gpu-model host-time FORCE
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-17s%s\n", $$1, $$2 }' Makefile
@@ -55,6 +61,10 @@ scaling: $(VENV)/.with-test ## Measure how the ops scale
 
 test: $(VENV)/.with-test ## Run the tests
 	$(SERIAL) $(BIN)/python $(PYTEST) $(ARGS)
+
+test-quick: $(VENV)/.with-test ## Run most of them in about two minutes, on one CPU back end
+	TSFAST_TEST_BACKENDS=reference,cpu $(SERIAL) $(BIN)/python $(PYTEST) \
+		$(addprefix --ignore tests/,$(SLOW_TESTS)) $(ARGS)
 
 test-torch: test-torch-oldest test-torch-newest ## Run them on the oldest and newest torch (15 GB)
 

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 
-from tsfast import backends
 from tsfast.bench import cases
-from tsfast.bench import functional_forms as blocks
 from tsfast.bench.cases import Case
 from tsfast.bench.values import tolerance
 
@@ -23,7 +21,6 @@ OTHER_MIXERS = {
 CASES = {**cases.CASES, **OTHER_MIXERS}
 
 _OPS_WITH_PRODUCTS = ("patch_embed", "revin_patch_embed", "patch_mixer")
-_COMMON_OPS = (*_OPS_WITH_PRODUCTS, "revin_norm", "revin_denorm", "masked_mse", "selective")
 
 _MOST_US = {
     "mixer": {"float32": 600, "tf32": 450, "bfloat16": 260},
@@ -40,8 +37,7 @@ _SHARE_OF_A_PASS = 0.05
 
 def default_cases(backend: str) -> list[str]:
     """Those that the back end has kernels for."""
-    ops = *_COMMON_OPS, *[op for op in blocks.FORMS if backends.has_kernel(op, backend)]
-    return [name for name, case in CASES.items() if case.op in ops]
+    return [name for name, case in CASES.items() if case.has_kernel(backend) and case.op != "step"]
 
 
 def default_precisions(case: Case) -> tuple[str, ...]:

@@ -92,7 +92,7 @@ def _contexts(backend, variant):
         yield torch.backends.cudnn.flags(enabled=True, allow_tf32=False)
     if backend.name == "cpu":
         assert not cpu.missing, cpu.missing
-        yield _replayed() if backend.replayed else _instruction_set(variant)
+        yield _replayed() if backend.replayed else _instruction_set(variant or cpu.instruction_set)
     elif backend.name == "cuda" and backend.simulated:
         from tests.support.cuda_emulation import emulated
 

@@ -6,7 +6,6 @@ import sys
 
 import pytest
 import triton
-
 from tsfast.kernels.common import internals
 
 

@@ -6,12 +6,12 @@ import sys
 import pytest
 import torch
 import triton.language as tl
+from tsfast.kernels.common import launch, products
 
 import tsfast
 from tests.support.triton import workloads
 from tests.support.triton.launches import DEVICE, assert_matches_reference, dry_run, leaves
 from tsfast import functional as F
-from tsfast.kernels.common import launch, products
 
 
 @pytest.fixture
