@@ -6,21 +6,21 @@
 
 namespace tsfast {
 
-inline DType dtype_of(const Layout& layout) {
-  const auto is = [&](Layout::Kind kind, int bits) {
+inline DType dtype_of(const DLTensor& layout) {
+  const auto is = [&](DLTensor::Kind kind, int bits) {
     return layout.kind == kind && layout.bits == bits && layout.dims <= Tensor::kMaxDims;
   };
-  if (is(Layout::kFloat, 32)) return DType::kFloat32;
-  if (is(Layout::kBFloat, 16)) return DType::kBFloat16;
-  if (is(Layout::kFloat, 16)) return DType::kFloat16;
-  if (is(Layout::kBool, 8)) return DType::kBool;
-  if (is(Layout::kInt, 64)) return DType::kInt64;
+  if (is(DLTensor::kFloat, 32)) return DType::kFloat32;
+  if (is(DLTensor::kBFloat, 16)) return DType::kBFloat16;
+  if (is(DLTensor::kFloat, 16)) return DType::kFloat16;
+  if (is(DLTensor::kBool, 8)) return DType::kBool;
+  if (is(DLTensor::kInt, 64)) return DType::kInt64;
   throw pybind11::type_error("no kernel takes a tensor of this dtype or rank");
 }
 
 inline Tensor view_of(pybind11::handle tensor) {
   const TorchApi& api = torch_api();
-  const Layout layout = api.layout_of(tensor);
+  const DLTensor layout = api.layout_of(tensor);
   Tensor view;
   view.data = layout.data, view.dtype = dtype_of(layout);
   for (int dim = 0; dim < layout.dims; ++dim) {

@@ -8,7 +8,7 @@
 namespace tsfast {
 
 // DLPack's DLTensor. Its sizes and strides are the tensor's own, and change with it.
-struct Layout {
+struct DLTensor {
   enum Kind : uint8_t { kInt = 0, kFloat = 2, kBFloat = 4, kBool = 6 };
 
   char* data;
@@ -20,11 +20,11 @@ struct Layout {
 };
 
 // The start of DLPackExchangeAPI, in major version 1.
-struct Exchange {
+struct DLPackExchange {
   uint32_t major, minor;
-  const Exchange* older;
+  const DLPackExchange* older;
   void* owning_functions[3];
-  int (*describe)(PyObject* tensor, Layout* layout);
+  int (*describe)(PyObject* tensor, DLTensor* layout);
 };
 
 // function(argument), without the tuple that pybind11 would build.
@@ -45,22 +45,22 @@ struct TorchApi {
   pybind11::object dtype_type = torch.attr("dtype");
   pybind11::object requires_grad =
       pybind11::reinterpret_steal<pybind11::object>(PyUnicode_InternFromString("requires_grad"));
-  const Exchange* exchange = find_exchange();
+  const DLPackExchange* exchange = find_exchange();
 
-  Layout layout_of(pybind11::handle tensor) const {
-    Layout layout;
+  DLTensor layout_of(pybind11::handle tensor) const {
+    DLTensor layout;
     if (exchange->describe(tensor.ptr(), &layout)) throw pybind11::error_already_set();
     layout.data += layout.byte_offset;
     return layout;
   }
 
   // A freed storage has none, nor has a lazy tensor of zeros.
-  bool has_address(pybind11::handle tensor, const Layout& layout) const {
+  bool has_address(pybind11::handle tensor, const DLTensor& layout) const {
     return has_address(layout, integer(call_on(storage_offset, tensor)));
   }
 
   // A storage that was resized, as sharded training does, leaves its tensors dangling.
-  bool has_memory(pybind11::handle tensor, const Layout& layout) const {
+  bool has_memory(pybind11::handle tensor, const DLTensor& layout) const {
     const int64_t first = integer(call_on(storage_offset, tensor));
     int64_t last = first;
     for (int dim = 0; dim < layout.dims; ++dim) last += (layout.size[dim] - 1) * layout.stride[dim];
@@ -69,7 +69,7 @@ struct TorchApi {
   }
 
  private:
-  static bool has_address(const Layout& layout, int64_t offset) {
+  static bool has_address(const DLTensor& layout, int64_t offset) {
     return reinterpret_cast<intptr_t>(layout.data) != offset * (layout.bits / 8);
   }
 
@@ -79,9 +79,9 @@ struct TorchApi {
     return number;
   }
 
-  const Exchange* find_exchange() const {
+  const DLPackExchange* find_exchange() const {
     const pybind11::capsule capsule = tensor_type.attr("__dlpack_c_exchange_api__");
-    const Exchange* found = capsule.get_pointer<Exchange>();
+    const DLPackExchange* found = capsule.get_pointer<DLPackExchange>();
     while (found && found->major != 1) found = found->older;
     if (!found || !found->describe) throw pybind11::import_error("this torch lacks DLPack 1");
     return found;

@@ -75,14 +75,14 @@ bool streaming_pays() { return streaming; }
 
 void set_streaming_pays(bool pays) { streaming = pays; }
 
-void prefer_huge_pages([[maybe_unused]] const Tensor& dense_output) {
+void prefer_huge_pages([[maybe_unused]] const Tensor& output) {
 #ifdef MADV_HUGEPAGE
   constexpr uintptr_t kHugePage = 2 << 20;
-  if (!dense_output || dense_output.dtype == DType::kBool) return;
-  uintptr_t bytes = dense_output.dtype == DType::kFloat32 ? 4 : 2;
-  for (int64_t size : dense_output.size) bytes *= size;
+  if (!output || output.dtype == DType::kBool) return;
+  uintptr_t bytes = output.dtype == DType::kFloat32 ? 4 : 2;
+  for (int64_t size : output.size) bytes *= size;
   if (bytes < 2 * kHugePage) return;
-  const auto address = reinterpret_cast<uintptr_t>(dense_output.data);
+  const auto address = reinterpret_cast<uintptr_t>(output.data);
   const uintptr_t begin = (address + kHugePage - 1) & ~(kHugePage - 1);
   const uintptr_t end = (address + bytes) & ~(kHugePage - 1);
   madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);  // Only a hint.

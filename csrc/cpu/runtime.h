@@ -29,6 +29,6 @@ bool streaming_pays();
 void set_streaming_pays(bool pays);
 
 // Faulting in a large fresh output 4 KB at a time costs several times as much as filling it.
-void prefer_huge_pages(const Tensor& dense_output);
+void prefer_huge_pages(const Tensor& output);
 
 }  // namespace tsfast

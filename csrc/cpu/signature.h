@@ -34,23 +34,23 @@ class Signature {
     const pybind11::handle type = reinterpret_cast<PyObject*>(Py_TYPE(object));
     if (type.is(api.tensor_type) || type.is(api.parameter_type)) return add_tensor(value);
     if (value.is_none() || PyBool_Check(object) || type.is(api.dtype_type)) {
-      return put(kSingleton, object);
+      return append(kSingleton, object);
     }
-    if (PyFloat_CheckExact(object)) return put(kReal, PyFloat_AS_DOUBLE(object));
+    if (PyFloat_CheckExact(object)) return append(kReal, PyFloat_AS_DOUBLE(object));
     if (PyLong_CheckExact(object)) {
       int overflow;
-      return put(kInteger, PyLong_AsLongLongAndOverflow(object, &overflow)) && !overflow;
+      return append(kInteger, PyLong_AsLongLongAndOverflow(object, &overflow)) && !overflow;
     }
     if (PyUnicode_CheckExact(object) && PyUnicode_IS_ASCII(object)) {
       const Py_ssize_t length = PyUnicode_GET_LENGTH(object);
-      return put(kText, length) && put_bytes(PyUnicode_DATA(object), length);
+      return append(kText, length) && append_bytes(PyUnicode_DATA(object), length);
     }
     return PyTuple_CheckExact(object) && add_tuple(value);
   }
 
   bool add_tuple(pybind11::handle tuple) {
     const Py_ssize_t count = PyTuple_GET_SIZE(tuple.ptr());
-    bool added = put(kTuple, count);
+    bool added = append(kTuple, count);
     for (Py_ssize_t i = 0; added && i < count; ++i) added = add(PyTuple_GET_ITEM(tuple.ptr(), i));
     return added;
   }
@@ -59,24 +59,24 @@ class Signature {
     const TorchApi& api = torch_api();
     if (call_on(api.is_neg, tensor).ptr() == Py_True) return false;
     const bool requires_grad = tensor.attr(api.requires_grad).ptr() == Py_True;
-    const Layout layout = api.layout_of(tensor);
+    const DLTensor layout = api.layout_of(tensor);
     const size_t extent = layout.dims * sizeof(int64_t);
     // Triton compiles a kernel for each alignment.
     const int32_t alignment = reinterpret_cast<uintptr_t>(layout.data) % 16;
     const std::array<int32_t, 7> facts = {layout.device_type, layout.device_index, layout.dims,
                                           layout.kind,        layout.bits,         requires_grad,
                                           alignment};
-    return put(kTensor, facts) && put_bytes(layout.size, extent) &&
-           put_bytes(layout.stride, extent) && api.has_memory(tensor, layout);
+    return append(kTensor, facts) && append_bytes(layout.size, extent) &&
+           append_bytes(layout.stride, extent) && api.has_memory(tensor, layout);
   }
 
   template <typename T>
-  bool put(Kind kind, T value) {
-    return put_bytes(&kind, 1) && put_bytes(&value, sizeof value);
+  bool append(Kind kind, T value) {
+    return append_bytes(&kind, 1) && append_bytes(&value, sizeof value);
   }
 
   // Running out of room also bounds the recursion.
-  bool put_bytes(const void* bytes, size_t count) {
+  bool append_bytes(const void* bytes, size_t count) {
     if (count > sizeof bytes_ - length_) return false;
     std::memcpy(bytes_ + length_, bytes, count);
     length_ += count;

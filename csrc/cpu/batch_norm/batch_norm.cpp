@@ -77,18 +77,18 @@ class Constants {
   // Calls body(place, constants) for each vector of the piece.
   template <typename Body>
   TSFAST_INLINE void walk(Piece piece, Body body) const {
-    Vec held[kCount];
+    Vec vectors[kCount];
     if (layout_.by_row) {
       return for_each_row_run(
           layout_, piece, [&](int64_t start, int64_t n, int64_t c) TSFAST_LAMBDA {
-            TSFAST_UNROLL for (int k = 0; k < kCount; ++k) held[k] = splat(of(k)[c]);
-            for_each_vector(n, [&](auto at) TSFAST_LAMBDA { body(at + start, held); });
+            TSFAST_UNROLL for (int k = 0; k < kCount; ++k) vectors[k] = splat(of(k)[c]);
+            for_each_vector(n, [&](auto at) TSFAST_LAMBDA { body(at + start, vectors); });
           });
     }
     for (int64_t start = 0; start < piece.count; start += layout_.slots) {
       for_each_vector(smaller(layout_.slots, piece.count - start), [&](auto at) TSFAST_LAMBDA {
-        TSFAST_UNROLL for (int k = 0; k < kCount; ++k) held[k] = at.get(of(k));
-        body(at + start, held);
+        TSFAST_UNROLL for (int k = 0; k < kCount; ++k) vectors[k] = at.load(of(k));
+        body(at + start, vectors);
       });
     }
   }
@@ -122,7 +122,7 @@ class Normalizer {
 
   void apply(Piece piece, const float* x, float* y) const {
     constants_.walk(piece, [=](auto at, const Vec* k)
-                               TSFAST_LAMBDA { at.set(y, (at.get(x) - k[0]) * k[1] + k[2]); });
+                               TSFAST_LAMBDA { at.store(y, (at.load(x) - k[0]) * k[1] + k[2]); });
   }
 
  private:
@@ -144,11 +144,11 @@ class ChannelSums {
   // new_source() gives each thread a function from a piece and its x to its g.
   template <typename NewSource>
   void compute(In x, NewSource new_source) {
-    parallel(split_, [&](const Share& share) {
-      RowStage xs(x, layout_.piece);
+    parallel(split_, [&](const Worker& worker) {
+      StagedRows xs(x, layout_.piece);
       auto source = new_source();
       RecentSums recent(slots_, layout_.by_row ? 0 : 2 * pitch_);
-      share.for_each([&](int64_t index, int64_t chunk) {
+      worker.for_each([&](int64_t index, int64_t chunk) {
         const Piece piece(layout_, index);
         const float* values = xs.input(piece.begin, piece.count);
         add(piece, values, source(piece, values), chunk, recent);
@@ -157,28 +157,28 @@ class ChannelSums {
     layout_.by_row ? gather(rows_.total()) : gather(slots_.total());
   }
 
-  double plain(int64_t c) const { return totals_[2 * c]; }
-  double weighted(int64_t c) const { return totals_[2 * c + 1]; }
+  double sum_g(int64_t c) const { return totals_[2 * c]; }
+  double sum_products(int64_t c) const { return totals_[2 * c + 1]; }
 
  private:
   void add(Piece piece, const float* x, const float* g, int64_t chunk, RecentSums& recent) const {
-    const auto add_terms = [=](auto at, Vec center, Vec& plain, Vec& weighted) TSFAST_LAMBDA {
-      const Vec deviation = only_where(at.inside(), at.get(x) - center);
-      const Vec factor = g ? at.get(g) : deviation;
-      plain += factor;
-      weighted += factor * deviation;
+    const auto add_terms = [=](auto at, Vec center, Vec& sum_g, Vec& sum_products) TSFAST_LAMBDA {
+      const Vec deviation = only_where(at.active(), at.load(x) - center);
+      const Vec factor = g ? at.load(g) : deviation;
+      sum_g += factor;
+      sum_products += factor * deviation;
     };
     const float* centers = centers_.of(0);
     if (layout_.by_row) {
       double* sums = rows_.of(chunk);
       return for_each_row_run(layout_, piece,
                               [&](int64_t start, int64_t n, int64_t c) TSFAST_LAMBDA {
-                                Vec plain{}, weighted{};
+                                Vec sum_g{}, sum_products{};
                                 for_each_vector(n, [&](auto at) TSFAST_LAMBDA {
-                                  add_terms(at + start, splat(centers[c]), plain, weighted);
+                                  add_terms(at + start, splat(centers[c]), sum_g, sum_products);
                                 });
-                                sums[c] += sum(plain);
-                                sums[pitch_ + c] += sum(weighted);
+                                sums[c] += sum(sum_g);
+                                sums[pitch_ + c] += sum(sum_products);
                               });
     }
     // Whole runs are summed a few at a time, in registers. The last may be short.
@@ -186,17 +186,17 @@ class ChannelSums {
     const int64_t slots = layout_.slots;
     for (int64_t start = 0, runs; start < piece.count; start += runs * slots) {
       runs = larger(1, smaller(kMostRuns, (piece.count - start) / slots));
-      float *plains = recent.for_item_of(chunk), *weighteds = plains + pitch_;
+      float *sums_g = recent.for_item_of(chunk), *sums_products = sums_g + pitch_;
       for_each_vector(smaller(slots, piece.count - start), [&](auto at) TSFAST_LAMBDA {
-        Vec plain{}, weighted{};
-        const Vec center = at.get(centers);
+        Vec sum_g{}, sum_products{};
+        const Vec center = at.load(centers);
         for (int64_t run = start; run < start + runs * slots; run += slots) {
           prefetch(x, run + at.offset + runs * slots);
           if (g) prefetch(g, run + at.offset + runs * slots);
-          add_terms(at + run, center, plain, weighted);
+          add_terms(at + run, center, sum_g, sum_products);
         }
-        store(plains + at.offset, load(plains + at.offset) + plain);
-        store(weighteds + at.offset, load(weighteds + at.offset) + weighted);
+        store(sums_g + at.offset, load(sums_g + at.offset) + sum_g);
+        store(sums_products + at.offset, load(sums_products + at.offset) + sum_products);
       });
     }
   }
@@ -213,8 +213,8 @@ class ChannelSums {
   int64_t pitch_;
   Split split_;
   Constants<1> centers_;
-  Partials<double> rows_;
-  Partials<float> slots_;
+  PartialSums<double> rows_;
+  PartialSums<float> slots_;
   Buffer<double> totals_;
 };
 
@@ -228,10 +228,10 @@ void measure(const Layout& layout, In x, Statistics stats) {
     ChannelSums sums(layout, stats.mean);
     sums.compute(x, [] { return [](Piece, const float*) -> const float* { return nullptr; }; });
     settled = true;
-    const double share = 1 / layout.per_channel();
+    const double inverse_count = 1 / layout.per_channel();
     for (int64_t c = 0; c < layout.channels; ++c) {
-      const double offset = sums.plain(c) * share, mean = stats.mean[c] + offset;
-      const double variance = sums.weighted(c) * share - offset * offset;
+      const double offset = sums.sum_g(c) * inverse_count, mean = stats.mean[c] + offset;
+      const double variance = sums.sum_products(c) * inverse_count - offset * offset;
       if (offset * offset > kStdevs * kStdevs * variance) settled = false;
       stats.mean[c] = mean;
       stats.residue[c] = mean - stats.mean[c];
@@ -259,7 +259,7 @@ class GradientSource {
 
  private:
   const Normalizer& normalizer_;
-  RowStage dys_;
+  StagedRows dys_;
   Activation activation_;
   Buffer<float> scratch_;
 };
@@ -281,10 +281,10 @@ void batch_norm_forward(In x, In weight, In bias, In mean, In variance, int64_t 
   }
   const Normalizer normalizer(layout, stats, weight, bias, eps);
   prefer_huge_pages(y);
-  parallel(Split(layout.pieces(), layout.piece), [&](const Share& share) {
-    RowStage xs(order(x), layout.piece), ys(order(y), layout.piece);
+  parallel(Split(layout.pieces(), layout.piece), [&](const Worker& worker) {
+    StagedRows xs(order(x), layout.piece), ys(order(y), layout.piece);
     Activation activation(kind);
-    share.for_each([&](int64_t index, int64_t) {
+    worker.for_each([&](int64_t index, int64_t) {
       const Piece piece(layout, index);
       float* out = ys.output(piece.begin);
       normalizer.apply(piece, xs.input(piece.begin, piece.count), out);
@@ -304,30 +304,32 @@ void batch_norm_backward(In x, In weight, In bias, In saved, In dy, int64_t dim,
   ChannelSums sums(layout, stats.mean);
   sums.compute(order(x), new_source);
 
-  const double each = 1 / layout.per_channel();
+  const double inverse_count = 1 / layout.per_channel();
   const Constants<4> constants(layout, [&](int64_t c, float* k) {
-    const double inverse = stats.inverse_stdev(c, eps);
-    const double along = (sums.weighted(c) - stats.residue[c] * sums.plain(c)) * inverse;
-    dweight.as()[c] = along;
-    dbias.as()[c] = sums.plain(c);
-    const double slope = along * inverse * each;
+    const double inverse_stdev = stats.inverse_stdev(c, eps);
+    const double dweight_c =
+        (sums.sum_products(c) - stats.residue[c] * sums.sum_g(c)) * inverse_stdev;
+    dweight.as()[c] = dweight_c;
+    dbias.as()[c] = sums.sum_g(c);
+    const double slope = dweight_c * inverse_stdev * inverse_count;
     k[0] = stats.mean[c];
     k[1] = slope;
-    k[2] = sums.plain(c) * each - slope * stats.residue[c];
-    k[3] = inverse * (weight ? weight.as()[c] : 1);
+    k[2] = sums.sum_g(c) * inverse_count - slope * stats.residue[c];
+    k[3] = inverse_stdev * (weight ? weight.as()[c] : 1);
   });
   if (!dx) return;
   prefer_huge_pages(dx);
-  parallel(Split(layout.pieces(), layout.piece), [&](const Share& share) {
-    RowStage xs(order(x), layout.piece), dxs(order(dx), layout.piece);
+  parallel(Split(layout.pieces(), layout.piece), [&](const Worker& worker) {
+    StagedRows xs(order(x), layout.piece), dxs(order(dx), layout.piece);
     GradientSource source = new_source();
-    share.for_each([&](int64_t index, int64_t) {
+    worker.for_each([&](int64_t index, int64_t) {
       const Piece piece(layout, index);
       const float *values = xs.input(piece.begin, piece.count), *g = source(piece, values);
       float* out = dxs.output(piece.begin);
       constants.walk(piece, [=](auto at, const Vec* k) TSFAST_LAMBDA {
-        const Vec direct = at.get(g);
-        at.set(out, k[3] * (from_batch ? direct - k[2] - (at.get(values) - k[0]) * k[1] : direct));
+        const Vec direct = at.load(g);
+        at.store(out,
+                 k[3] * (from_batch ? direct - k[2] - (at.load(values) - k[0]) * k[1] : direct));
       });
       dxs.commit(piece.begin, piece.count);
     });

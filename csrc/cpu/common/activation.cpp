@@ -7,8 +7,8 @@ namespace {
 
 // `values` times the factors of consecutive positions.
 template <int kCount>
-TSFAST_INLINE Vectors<kCount> dropped(const Vectors<kCount>& values, Dropout dropout,
-                                      int64_t first) {
+TSFAST_INLINE Unrolled<kCount> dropped(const Unrolled<kCount>& values, Dropout dropout,
+                                       int64_t first) {
   const Bits positions = (Bits)lane_numbers() + static_cast<uint32_t>(first);
   return dropout ? values * dropout.factors<kCount>(positions, kLanes) : values;
 }
@@ -27,10 +27,10 @@ void Activation::forward(const float* x, const float* residual, float* y, int64_
     if (kind == kGelu)
       gelu(x + start, length, direct ? out : values_, {x, start + kRun}, {y, start + kRun});
     if (direct) continue;
-    for_each_pack(0, length, [=](auto at) TSFAST_LAMBDA {
-      auto result = kind == kRelu ? at_least(at.get(values), 0) : at.get(values);
+    for_each_unrolled(0, length, [=](auto at) TSFAST_LAMBDA {
+      auto result = kind == kRelu ? at_least(at.load(values), 0) : at.load(values);
       result = dropped(result, dropout, position + start + at.offset);
-      at.set(out, residual ? result + at.get(residual + start) : result);
+      at.store(out, residual ? result + at.load(residual + start) : result);
     });
   }
 }
@@ -45,20 +45,21 @@ void Activation::backward(const float* x, const float* dy, float* dx, float* y, 
     const float* values = kind == kGelu ? values_ : inputs;
     if (kind == kGelu)
       gelu_and_slope(inputs, length, values_, slopes_, {dy, start}, {x, start + kRun});
-    for_each_pack<2>(0, length, [=](auto at) TSFAST_LAMBDA {
-      auto gradient = at.get(dy + start);
+    for_each_unrolled<2>(0, length, [=](auto at) TSFAST_LAMBDA {
+      auto gradient = at.load(dy + start);
       const auto ones = map([](Vec) TSFAST_LAMBDA { return splat(1); }, gradient);
       const auto factors = dropped(ones, dropout, position + start + at.offset);
       gradient = gradient * factors;
       // The slope at an infinity is NaN in PyTorch, which tells a gradient scaler to skip the step.
-      if (kind == kGelu) gradient = gradient * (at.get(inputs) * 0.f + at.get(slopes));
+      if (kind == kGelu) gradient = gradient * (at.load(inputs) * 0.f + at.load(slopes));
       if (kind == kRelu) {
         gradient = map([](Vec v, Vec g) TSFAST_LAMBDA { return only_where(~(v <= 0), g); },
-                       at.get(inputs), gradient);
+                       at.load(inputs), gradient);
       }
       if (y)
-        at.set(y + start, (kind == kRelu ? at_least(at.get(values), 0) : at.get(values)) * factors);
-      at.set(dx + start, gradient);
+        at.store(y + start,
+                 (kind == kRelu ? at_least(at.load(values), 0) : at.load(values)) * factors);
+      at.store(dx + start, gradient);
     });
   }
 }

@@ -3,7 +3,7 @@
 
 #include "common/dropout.h"
 #include "common/primitives.h"
-#include "cpu/simd/pack.h"
+#include "cpu/simd/unrolled.h"
 
 namespace tsfast::TSFAST_ISA {
 
@@ -20,11 +20,11 @@ class Dropout {
   }
 
   // For positions that are `step` apart from one vector to the next.
-  template <int kCount = kPackVectors>
-  TSFAST_INLINE Vectors<kCount> factors(Bits first, uint32_t step) const {
-    Vectors<kCount> pack;
-    TSFAST_UNROLL for (int i = 0; i < kCount; ++i) pack.part[i] = factors(first + i * step);
-    return pack;
+  template <int kCount = kUnroll>
+  TSFAST_INLINE Unrolled<kCount> factors(Bits first, uint32_t step) const {
+    Unrolled<kCount> vectors;
+    TSFAST_UNROLL for (int i = 0; i < kCount; ++i) vectors.part[i] = factors(first + i * step);
+    return vectors;
   }
 
  private:

@@ -40,7 +40,7 @@ struct Split {
 
 // One thread's chunks: its own in order, then those that slower threads have not started, from the
 // last one back. Cores differ in speed, by design or because they are shared.
-struct Share {
+struct Worker {
   const Split& split;
   int64_t begin, end;
   uint64_t& taken;  // A bit for each chunk.
@@ -61,11 +61,11 @@ struct Share {
   }
 };
 
-// Calls body(share) once on each thread, which is the place to set up scratch memory.
+// Calls body(worker) once on each thread, which is the place to set up scratch memory.
 template <typename Body>
 void parallel(const Split& split, Body body) {
   alignas(64) uint64_t taken = 0;
-  auto run = [&](int64_t begin, int64_t end) { body(Share{split, begin, end, taken}); };
+  auto run = [&](int64_t begin, int64_t end) { body(Worker{split, begin, end, taken}); };
   run_in_parallel(
       split.chunks,
       [](int64_t begin, int64_t end, void* context) {
@@ -76,9 +76,9 @@ void parallel(const Split& split, Body body) {
 
 // `count` accumulators for each chunk, starting at 0.
 template <typename T>
-class Partials {
+class PartialSums {
  public:
-  Partials(const Split& split, int64_t count)
+  PartialSums(const Split& split, int64_t count)
       : chunks_(split.chunks),
         count_(count),
         pitch_(round_up(count, 16)),  // Threads must not share a cache line.
@@ -114,14 +114,17 @@ class Partials {
 class RecentSums {
  public:
   // `count` is a multiple of kLanes.
-  RecentSums(const Partials<float>& partials, int64_t count)
-      : partials_(partials), count_(count), recent_(count, kZeroed), excess_(count, kZeroed) {}
+  RecentSums(const PartialSums<float>& partials, int64_t count)
+      : partials_(partials),
+        count_(count),
+        recent_(count, kZeroed),
+        compensation_(count, kZeroed) {}
   ~RecentSums() { flush(); }
 
   // Where to add one more item of `chunk`.
   float* for_item_of(int64_t chunk) {
     if (chunk != chunk_ || items_ == kMostItems) flush();
-    if (chunk != chunk_) std::memset(excess_, 0, count_ * sizeof(float));
+    if (chunk != chunk_) std::memset(compensation_, 0, count_ * sizeof(float));
     chunk_ = chunk;
     ++items_;
     return recent_;
@@ -134,16 +137,16 @@ class RecentSums {
     if (items_ == 0) return;
     float* total = partials_.of(chunk_);
     for (int64_t i = 0; i < count_; i += kLanes) {
-      add_compensated(total + i, excess_ + i, load(recent_ + i));
+      add_compensated(total + i, compensation_ + i, load(recent_ + i));
       store(recent_ + i, Vec{});
     }
     items_ = 0;
   }
 
-  const Partials<float>& partials_;
+  const PartialSums<float>& partials_;
   int64_t count_, chunk_ = -1;
   int items_ = 0;
-  Buffer<float> recent_, excess_;
+  Buffer<float> recent_, compensation_;
 };
 
 }  // namespace tsfast::TSFAST_ISA

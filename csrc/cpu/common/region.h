@@ -24,12 +24,12 @@ void read(const Region& from, float* to, int64_t pitch);
 void write(const Region& to, const float* from, int64_t pitch);
 
 // Presents regions as dense float32, copying only those that are not that already.
-class Stage {
+class StagedRegion {
  public:
-  explicit Stage(int64_t capacity) : capacity_(capacity) {}
-  Stage(const Stage&) = delete;
-  Stage& operator=(const Stage&) = delete;
-  ~Stage() { release(scratch_); }
+  explicit StagedRegion(int64_t capacity) : capacity_(capacity) {}
+  StagedRegion(const StagedRegion&) = delete;
+  StagedRegion& operator=(const StagedRegion&) = delete;
+  ~StagedRegion() { release(scratch_); }
 
   // Null for a tensor that is None.
   TSFAST_INLINE const float* input(const Region& region) {

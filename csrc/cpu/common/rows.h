@@ -15,12 +15,12 @@ struct RowTiles {
 
   int64_t count() const { return divide_up(total, rows); }
   int64_t cost() const { return rows * pitch; }
-  RowStage stage(In tensor) const { return RowStage(tensor, rows, width, width); }
+  StagedRows stage(In tensor) const { return StagedRows(tensor, rows, width, width); }
 
   // Calls body(first row, rows, chunk) for each of a thread's tiles.
   template <typename Body>
-  TSFAST_INLINE void for_each(const Share& share, Body body) const {
-    share.for_each([&](int64_t tile, int64_t chunk) {
+  TSFAST_INLINE void for_each(const Worker& worker, Body body) const {
+    worker.for_each([&](int64_t tile, int64_t chunk) {
       body(tile * rows, smaller(rows, total - tile * rows), chunk);
     });
   }
@@ -44,7 +44,7 @@ template <typename Term>
 TSFAST_INLINE float row_sum(int64_t width, Term term) {
   Vec total{};
   for_each_vector(width,
-                  [&](auto at) TSFAST_LAMBDA { total += only_where(at.inside(), term(at)); });
+                  [&](auto at) TSFAST_LAMBDA { total += only_where(at.active(), term(at)); });
   return sum(total);
 }
 

@@ -28,8 +28,7 @@ void copy_rows(const float* from, int64_t from_pitch, float* to, int64_t to_pitc
     if (columns >= kLanes) {
       cover_with<kLanes>(columns, [=](int64_t j) TSFAST_LAMBDA { store(to + j, load(from + j)); });
     } else if (columns >= 4) {
-      cover_with<4>(columns,
-                    [=](int64_t j) TSFAST_LAMBDA { store_quad(to + j, load_quad(from + j)); });
+      cover_with<4>(columns, [=](int64_t j) TSFAST_LAMBDA { store4(to + j, load4(from + j)); });
     } else {
       to[0] = from[0];
       to[columns / 2] = from[columns / 2];
@@ -47,8 +46,8 @@ void transpose(const float* from, int64_t from_pitch, float* to, int64_t to_pitc
     return;
   }
   const auto block = [=](int64_t i, int64_t j) TSFAST_LAMBDA {
-    transpose_quads([=](int k) { return from + (i + k) * from_pitch + j; },
-                    [=](int k) { return to + (j + k) * to_pitch + i; });
+    transpose4x4([=](int k) { return from + (i + k) * from_pitch + j; },
+                 [=](int k) { return to + (j + k) * to_pitch + i; });
   };
   // The side whose rows lie further apart is walked along them, so that its lines are met once.
   if (from_pitch >= to_pitch) {
@@ -60,8 +59,8 @@ void transpose(const float* from, int64_t from_pitch, float* to, int64_t to_pitc
   }
 }
 
-void fetch(const Region& from, float* to, int64_t pitch) {
-  if (!holds_floats(from.tensor) || (from.column_stride != 1 && from.row_stride != 1)) {
+void read_in_fours(const Region& from, float* to, int64_t pitch) {
+  if (!is_float32(from.tensor) || (from.column_stride != 1 && from.row_stride != 1)) {
     return read(from, to, pitch);
   }
   const float* data = from.tensor.as() + from.offset;
@@ -71,8 +70,8 @@ void fetch(const Region& from, float* to, int64_t pitch) {
   transpose(data, from.column_stride, to, pitch, from.columns, from.rows);
 }
 
-void put(const Region& to, const float* from, int64_t pitch) {
-  if (!holds_floats(to.tensor) || (to.column_stride != 1 && to.row_stride != 1)) {
+void write_in_fours(const Region& to, const float* from, int64_t pitch) {
+  if (!is_float32(to.tensor) || (to.column_stride != 1 && to.row_stride != 1)) {
     return write(to, from, pitch);
   }
   float* data = to.tensor.as() + to.offset;
@@ -98,35 +97,35 @@ Tensor MemoryOrder::operator()(In tensor) const {
   return permuted;
 }
 
-RowStage::RowStage(In tensor, int64_t most_rows, int64_t columns, int64_t pitch)
+StagedRows::StagedRows(In tensor, int64_t most_rows, int64_t columns, int64_t pitch)
     : tensor_(merge_dimensions(tensor)),
       columns_(columns),
       pitch_(pitch),
-      own_(holds_floats(tensor) && tensor_.size[2] == 1 && tensor_.stride[3] == 1 ? tensor.as()
-                                                                                  : nullptr),
-      dense_(tensor && !own_ ? most_rows * columns : 0),
+      in_place_(is_float32(tensor) && tensor_.size[2] == 1 && tensor_.stride[3] == 1 ? tensor.as()
+                                                                                     : nullptr),
+      converted_(tensor && !in_place_ ? most_rows * columns : 0),
       padded_(tensor && pitch != columns ? most_rows * pitch : 0, kZeroed) {}
 
-const float* RowStage::input(int64_t first, int64_t rows) {
+const float* StagedRows::input(int64_t first, int64_t rows) {
   if (!tensor_) return nullptr;
-  if (!own_) gather(first * columns_, rows * columns_, dense_);
-  const float* dense = own_ ? own_ + first * columns_ : dense_;
+  if (!in_place_) gather(first * columns_, rows * columns_, converted_);
+  const float* dense = in_place_ ? in_place_ + first * columns_ : converted_;
   if (pitch_ == columns_) return dense;
   copy_rows(dense, columns_, padded_, pitch_, rows, columns_);
   return padded_;
 }
 
-float* RowStage::output(int64_t first) const {
+float* StagedRows::output(int64_t first) const {
   if (pitch_ != columns_) return padded_;
-  return own_ ? own_ + first * columns_ : dense_;
+  return in_place_ ? in_place_ + first * columns_ : converted_;
 }
 
-void RowStage::commit(int64_t first, int64_t rows) const {
-  if (!tensor_ || (own_ && pitch_ == columns_)) return;
-  put({tensor_, first * columns_, rows, columns_, columns_, 1}, output(first), pitch_);
+void StagedRows::commit(int64_t first, int64_t rows) const {
+  if (!tensor_ || (in_place_ && pitch_ == columns_)) return;
+  write_in_fours({tensor_, first * columns_, rows, columns_, columns_, 1}, output(first), pitch_);
 }
 
-void RowStage::gather(int64_t begin, int64_t count, float* to) const {
+void StagedRows::gather(int64_t begin, int64_t count, float* to) const {
   const auto &size = tensor_.size, &stride = tensor_.stride;
   while (count > 0) {
     const int64_t column = begin % size[3], row = begin / size[3] % size[2];
@@ -135,7 +134,7 @@ void RowStage::gather(int64_t begin, int64_t count, float* to) const {
                            row * stride[2] + column * stride[3];
     const int64_t columns = smaller(count, size[3] - column);
     const int64_t rows = columns == size[3] ? smaller(size[2] - row, count / columns) : 1;
-    fetch({tensor_, offset, rows, stride[2], columns, stride[3]}, to, columns);
+    read_in_fours({tensor_, offset, rows, stride[2], columns, stride[3]}, to, columns);
     begin += rows * columns;
     to += rows * columns;
     count -= rows * columns;

@@ -10,7 +10,7 @@ TSFAST_INLINE int64_t elements(In tensor) {
   return tensor.size[0] * tensor.size[1] * tensor.size[2] * tensor.size[3];
 }
 
-TSFAST_INLINE bool holds_floats(In tensor) {
+TSFAST_INLINE bool is_float32(In tensor) {
   return tensor.dtype == DType::kFloat32 &&
          reinterpret_cast<uintptr_t>(tensor.data) % sizeof(float) == 0;
 }
@@ -22,8 +22,8 @@ void transpose(const float* from, int64_t from_pitch, float* to, int64_t to_pitc
                int64_t columns);
 
 // `read` and `write`, but also fast for float32 that is transposed or has short rows.
-void fetch(const Region& from, float* to, int64_t pitch);
-void put(const Region& to, const float* from, int64_t pitch);
+void read_in_fours(const Region& from, float* to, int64_t pitch);
+void write_in_fours(const Region& to, const float* from, int64_t pitch);
 
 // The order of dimensions in which a permuted tensor is contiguous.
 class MemoryOrder {
@@ -41,9 +41,9 @@ class MemoryOrder {
 
 // A tensor's elements in their logical order, as rows of `columns` that lie `pitch` apart. They
 // are copied only if the tensor is not like that already. An input's gaps hold 0.
-class RowStage {
+class StagedRows {
  public:
-  RowStage(In tensor, int64_t most_rows, int64_t columns = 1, int64_t pitch = 1);
+  StagedRows(In tensor, int64_t most_rows, int64_t columns = 1, int64_t pitch = 1);
 
   // Null for a tensor that is None.
   const float* input(int64_t first, int64_t rows);
@@ -57,8 +57,8 @@ class RowStage {
 
   Tensor tensor_;  // With its dimensions merged where they can be, and moved to the end.
   int64_t columns_, pitch_;
-  float* own_;
-  Buffer<float> dense_, padded_;
+  float* in_place_;
+  Buffer<float> converted_, padded_;
 };
 
 // A Split whose chunks each do several times more work than it takes to clear and add their sums.

@@ -1,7 +1,7 @@
 // Depthwise convolution with one row of [N, C, W] in each lane. Every load is then aligned, and
 // strides, dilations and both gradients are the same loop.
 #include "cpu/common/activation.h"
-#include "cpu/common/lanes.h"
+#include "cpu/common/batched.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
@@ -17,7 +17,7 @@ class Signal {
         values_(length + 2 * margin_, kZeroed) {}
 
   Vec* data() const { return values_ + margin_; }
-  Grid grid() const { return {data(), 1, 0}; }
+  VecMatrix matrix() const { return {data(), 1, 0}; }
 
   const int64_t length;
 
@@ -154,20 +154,20 @@ void depthwise_conv1d_forward(In x, In weight, In bias, int64_t stride, int64_t 
   const Filters filters(weight, bias);
   const int64_t width = x.size[2], steps = y.size[2];
   prefer_huge_pages(y);
-  parallel(Split(lane_groups(x), group_cost(x, y, filters.taps)), [&](const Share& share) {
-    const Lanes xs(x, width), ys(y, steps);
+  parallel(Split(count_groups(x), group_cost(x, y, filters.taps)), [&](const Worker& worker) {
+    const StagedBatch xs(x, width), ys(y, steps);
     const Signal input(width, stride), output(steps, 0);
     float* flat = reinterpret_cast<float*>(output.data());
     Activation activation(kind);
-    share.for_each([&](int64_t group, int64_t) {
-      xs.read(group, input.grid());
+    worker.for_each([&](int64_t group, int64_t) {
+      xs.read(group, input.matrix());
       xs.prefetch(group + 1);
       ys.prefetch(group + 1);
       correlate({filters.of(group, 0), filters.pitch, filters.taps}, input,
                 {-left, stride, dilation}, load(filters.of(group, filters.taps)), steps,
                 output.data(), 1);
       if (activation) activation.forward(flat, nullptr, flat, steps * kLanes);
-      ys.write(group, output.grid());
+      ys.write(group, output.matrix());
     });
   });
 }
@@ -178,16 +178,16 @@ void depthwise_conv1d_backward(In x, In weight, In dy, int64_t stride, int64_t d
   const int64_t width = x.size[2], steps = dy.size[2], taps = filters.taps;
   const int64_t count = (taps + 1) * filters.pitch;
   const Walk forward{-left, stride, dilation};
-  const Split split = summing_split(lane_groups(x), group_cost(x, dy, taps), 8 * count);
-  const Partials<double> partials(split, count);
+  const Split split = summing_split(count_groups(x), group_cost(x, dy, taps), 8 * count);
+  const PartialSums<double> partials(split, count);
   prefer_huge_pages(dx);
-  parallel(split, [&](const Share& share) {
-    const Lanes xs(x, width), dys(dy, steps), dxs(dx, width);
+  parallel(split, [&](const Worker& worker) {
+    const StagedBatch xs(x, width), dys(dy, steps), dxs(dx, width);
     const Signal input(width, dilation), gradient(steps, 1), result(dx ? width : 0, 0);
     const Buffer<Vec> sums(taps);
-    share.for_each([&](int64_t group, int64_t chunk) {
-      xs.read(group, input.grid());
-      dys.read(group, gradient.grid());
+    worker.for_each([&](int64_t group, int64_t chunk) {
+      xs.read(group, input.matrix());
+      dys.read(group, gradient.matrix());
       xs.prefetch(group + 1);
       dys.prefetch(group + 1);
       add_filter_gradient(filters, input, gradient, forward, sums,
@@ -195,7 +195,7 @@ void depthwise_conv1d_backward(In x, In weight, In dy, int64_t stride, int64_t d
       if (!dx) return;
       dxs.prefetch(group + 1);
       input_gradient(filters, group, gradient, forward, width, result.data());
-      dxs.write(group, result.grid());
+      dxs.write(group, result.matrix());
     });
   });
   const double* totals = partials.total();

@@ -11,10 +11,11 @@ void map_elements(In first, In second, In seed, double rate, int64_t kind, Out o
   const int64_t total = elements(out);
   const MemoryOrder order(out);
   prefer_huge_pages(out);
-  parallel(Split(divide_up(total, kPiece), kPiece), [&](const Share& share) {
-    RowStage firsts(order(first), kPiece), seconds(order(second), kPiece), outs(order(out), kPiece);
+  parallel(Split(divide_up(total, kPiece), kPiece), [&](const Worker& worker) {
+    StagedRows firsts(order(first), kPiece), seconds(order(second), kPiece),
+        outs(order(out), kPiece);
     Activation activation(kind, seed, rate);
-    share.for_each([&](int64_t piece, int64_t) {
+    worker.for_each([&](int64_t piece, int64_t) {
       const int64_t begin = piece * kPiece, count = smaller(kPiece, total - begin);
       pass(activation, firsts.input(begin, count), seconds.input(begin, count), outs.output(begin),
            count, begin);

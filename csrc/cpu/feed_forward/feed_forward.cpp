@@ -16,16 +16,16 @@ void feed_forward_forward(In x, In weight1, In bias1, In weight2, In bias2, In s
   const int64_t pitch = up.out_pitch;
   const Split split(tiles.count(), tiles.rows * (up.row_cost() + down.row_cost()));
   prefer_huge_pages(y);
-  parallel(split, [&](const Share& share) {
-    RowStage xs = tiles.stage(x), ys(y, tiles.rows, down.outputs, down.out_pitch);
+  parallel(split, [&](const Worker& worker) {
+    StagedRows xs = tiles.stage(x), ys(y, tiles.rows, down.outputs, down.out_pitch);
     const Buffer<float> hidden(tiles.rows * pitch), active(tiles.rows * pitch);
     Activation activation(kind, seed, rate);
-    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t) {
+    tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t) {
       up.forward({xs.input(first, rows), up.inputs}, rows, hidden,
-                 memory_of(y, first, rows, down.outputs));
+                 rows_to_prefetch(y, first, rows, down.outputs));
       activation.forward(hidden, nullptr, active, rows * pitch, first * pitch);
       down.forward({active, pitch}, rows, ys.output(first),
-                   memory_of(x, first + rows, rows, up.inputs));
+                   rows_to_prefetch(x, first + rows, rows, up.inputs));
       ys.commit(first, rows);
     });
   });
@@ -41,24 +41,25 @@ void feed_forward_backward(In x, In weight1, In bias1, In weight2, In seed, In d
   const int64_t count = up.gradient_size() + down.gradient_size();
   const Split split =
       summing_split(tiles.count(), tiles.rows * (up.row_cost() + down.row_cost()), 4 * count);
-  const Partials<float> partials(split, count);
+  const PartialSums<float> partials(split, count);
   prefer_huge_pages(dx);
-  parallel(split, [&](const Share& share) {
-    RowStage xs = tiles.stage(x), dxs(dx, tiles.rows, up.inputs, up.in_pitch);
-    RowStage dys(dy, tiles.rows, down.outputs, down.out_pitch);
+  parallel(split, [&](const Worker& worker) {
+    StagedRows xs = tiles.stage(x), dxs(dx, tiles.rows, up.inputs, up.in_pitch);
+    StagedRows dys(dy, tiles.rows, down.outputs, down.out_pitch);
     const Buffer<float> hidden(tiles.rows * pitch), dhidden(tiles.rows * pitch + kLanes, kZeroed);
     Activation activation(kind, seed, rate);
     RecentSums recent(partials, count);
-    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t chunk) {
+    tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t chunk) {
       const Rows input{xs.input(first, rows), up.inputs};
       const float* gradient = dys.input(first, rows);
       float* sums = recent.for_item_of(chunk);
-      up.forward(input, rows, hidden, memory_of(dx, first, rows, up.inputs));
+      up.forward(input, rows, hidden, rows_to_prefetch(dx, first, rows, up.inputs));
       down.backward(gradient, rows, dhidden);
       activation.backward(hidden, dhidden, dhidden, hidden, rows * pitch, first * pitch);
       down.add_gradients({hidden, pitch}, gradient, rows, sums + up.gradient_size(),
-                         memory_of(x, first + rows, rows, up.inputs));
-      up.add_gradients(input, dhidden, rows, sums, memory_of(dy, first + rows, rows, down.outputs));
+                         rows_to_prefetch(x, first + rows, rows, up.inputs));
+      up.add_gradients(input, dhidden, rows, sums,
+                       rows_to_prefetch(dy, first + rows, rows, down.outputs));
       if (dx) up.backward(dhidden, rows, dxs.output(first));
       dxs.commit(first, rows);
     });

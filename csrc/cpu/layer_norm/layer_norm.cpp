@@ -17,22 +17,23 @@ class Standardizer {
   // Rows are summed about their first value, so that a high level costs no digits.
   void measure(const float* x, int64_t rows) const {
     const int64_t width = width_;
-    const float each = 1.0 / width;
+    const float inverse_width = 1.0 / width;
     for (int64_t row = 0; row < rows; ++row) {
       const float* values = x + row * width;
-      scales_[row] = each * row_sum(width, [=](auto at) { return at.get(values) - values[0]; });
+      scales_[row] =
+          inverse_width * row_sum(width, [=](auto at) { return at.load(values) - values[0]; });
     }
     for (int64_t row = 0; row < rows; ++row) {
       const float *values = x + row * width, first = values[0], offset = scales_[row];
       float* out = deviations(row);
       scales_[row] = row_sum(width, [=](auto at) {
-        const Vec deviation = at.get(values) - first - offset;
+        const Vec deviation = at.load(values) - first - offset;
         store(out + at.offset, deviation);
         return deviation * deviation;
       });
     }
     for (int64_t row = 0; row < rows; row += kLanes) {
-      store(scales_ + row, 1 / sqrt(load(scales_ + row) * each + eps_));
+      store(scales_ + row, 1 / sqrt(load(scales_ + row) * inverse_width + eps_));
     }
   }
 
@@ -61,17 +62,17 @@ void layer_norm_forward(In x, In weight, In bias, int64_t width, double eps, Out
   const Parameter weights(tiles, weight, 1), biases(tiles, bias, 0);
   const float *gain = weights, *shift = biases;
   prefer_huge_pages(y);
-  parallel(Split(tiles.count(), tiles.cost()), [&](const Share& share) {
-    RowStage xs = tiles.stage(x), ys = tiles.stage(y);
+  parallel(Split(tiles.count(), tiles.cost()), [&](const Worker& worker) {
+    StagedRows xs = tiles.stage(x), ys = tiles.stage(y);
     const Standardizer standardizer(tiles, eps);
-    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t) {
+    tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t) {
       standardizer.measure(xs.input(first, rows), rows);
       float* out = ys.output(first);
       for (int64_t row = 0; row < rows; ++row, out += width) {
         const float *deviations = standardizer.deviations(row), scale = standardizer.scale(row);
         for_each_vector(width, [=](auto at) TSFAST_LAMBDA {
           const int64_t j = at.offset;
-          at.set(out, load(deviations + j) * scale * load(gain + j) + load(shift + j));
+          at.store(out, load(deviations + j) * scale * load(gain + j) + load(shift + j));
         });
       }
       ys.commit(first, rows);
@@ -83,16 +84,16 @@ void layer_norm_backward(In x, In weight, In dy, double eps, Out dx, Out dweight
   const int64_t width = dweight.size[0];
   const RowTiles tiles(x, width);
   const Parameter weights(tiles, weight, 1);
-  const float *gain = weights, each = 1.0 / width;
+  const float *gain = weights, inverse_width = 1.0 / width;
   const Split split = summing_split(tiles.count(), tiles.cost(), 2 * tiles.pitch);
-  const Partials<float> partials(split, 2 * tiles.pitch);
+  const PartialSums<float> partials(split, 2 * tiles.pitch);
   prefer_huge_pages(dx);
-  parallel(split, [&](const Share& share) {
-    RowStage xs = tiles.stage(x), dys = tiles.stage(dy), dxs = tiles.stage(dx);
+  parallel(split, [&](const Worker& worker) {
+    StagedRows xs = tiles.stage(x), dys = tiles.stage(dy), dxs = tiles.stage(dx);
     const Standardizer standardizer(tiles, eps);
     const Buffer<float> means(tiles.rows), slopes(tiles.rows);
     RecentSums recent(partials, 2 * tiles.pitch);
-    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t chunk) {
+    tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t chunk) {
       standardizer.measure(xs.input(first, rows), rows);
       const float* gradients = dys.input(first, rows);
       for (int64_t row = 0; row < rows; ++row) {
@@ -100,18 +101,18 @@ void layer_norm_backward(In x, In weight, In dy, double eps, Out dx, Out dweight
         float* standard = standardizer.deviations(row);
         Vec plain{}, weighted{};
         for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
-          const Vec value = only_where(at.inside(), load(standard + at.offset) * scale);
-          const Vec term = at.get(g) * load(gain + at.offset);
+          const Vec value = only_where(at.active(), load(standard + at.offset) * scale);
+          const Vec term = at.load(g) * load(gain + at.offset);
           store(standard + at.offset, value);
           plain += term;
           weighted += term * value;
         });
-        means[row] = sum(plain) * each;
-        slopes[row] = sum(weighted) * each;
+        means[row] = sum(plain) * inverse_width;
+        slopes[row] = sum(weighted) * inverse_width;
       }
       float* sums = recent.for_item_of(chunk);
       for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
-        const auto gradient = [&](int64_t row) { return at.get(gradients + row * width); };
+        const auto gradient = [&](int64_t row) { return at.load(gradients + row * width); };
         const Vec plain = column_sum(rows, gradient);
         const Vec weighted = column_sum(rows, [&](int64_t row) {
           return gradient(row) * load(standardizer.deviations(row) + at.offset);
@@ -125,8 +126,8 @@ void layer_norm_backward(In x, In weight, In dy, double eps, Out dx, Out dweight
         const float *standard = standardizer.deviations(row), scale = standardizer.scale(row);
         const float mean = means[row], slope = slopes[row];
         for_each_vector(width, [=](auto at) TSFAST_LAMBDA {
-          const Vec term = at.get(gradients) * load(gain + at.offset);
-          at.set(out, (term - mean - load(standard + at.offset) * slope) * scale);
+          const Vec term = at.load(gradients) * load(gain + at.offset);
+          at.store(out, (term - mean - load(standard + at.offset) * slope) * scale);
         });
       }
       dxs.commit(first, rows);

@@ -16,8 +16,8 @@ inline RowTiles tiles_of(In x, In weight) {
 }
 
 // A tile's rows of a tensor, or their whereabouts if it is transposed.
-inline Upcoming memory_of(In tensor, int64_t first, int64_t rows, int64_t width) {
-  if (!tensor || !holds_floats(tensor)) return {};
+inline PrefetchRange rows_to_prefetch(In tensor, int64_t first, int64_t rows, int64_t width) {
+  if (!tensor || !is_float32(tensor)) return {};
   return {tensor.as(), first * width, rows * width};
 }
 
@@ -38,29 +38,30 @@ class Linear {
     if (for_backward) copy_rows(weight.as(), inputs, by_output_, in_pitch, outputs, inputs);
   }
 
-  void forward(Rows x, int64_t rows, float* y, Upcoming upcoming) const {
+  void forward(Rows x, int64_t rows, float* y, PrefetchRange next) const {
     multiply({x.data, x.pitch, 1}, {by_input_, out_pitch}, rows, inputs, out_pitch,
-             {bias_row(by_input_), 0}, y, out_pitch, upcoming);
+             {bias_row(by_input_), 0}, y, out_pitch, next);
   }
 
-  void backward(const float* dy, int64_t rows, float* dx, Upcoming upcoming = {}) const {
+  void backward(const float* dy, int64_t rows, float* dx, PrefetchRange next = {}) const {
     multiply({dy, out_pitch, 1}, {by_output_, in_pitch}, rows, outputs, in_pitch, {}, dx, in_pitch,
-             upcoming);
+             next);
   }
 
   // The parameters' gradients are summed as [inputs + 1, out_pitch], the bias's last.
   int64_t gradient_size() const { return round_up((inputs + 1) * out_pitch, kLanes) + kLanes; }
 
   void add_gradients(Rows x, const float* dy, int64_t rows, float* sums,
-                     Upcoming upcoming = {}) const {
-    for (int64_t row = 0; row < rows; row += kMostTerms, upcoming = {}) {
+                     PrefetchRange next = {}) const {
+    for (int64_t row = 0; row < rows; row += kMostTerms, next = {}) {
       multiply({x.data + row * x.pitch, 1, x.pitch}, {dy + row * out_pitch, out_pitch}, inputs,
                smaller(kMostTerms, rows - row), out_pitch, {sums, out_pitch}, sums, out_pitch,
-               upcoming);
+               next);
     }
     for_each_vector(out_pitch, [&](auto at) TSFAST_LAMBDA {
-      const Vec total = column_sum(rows, [&](int64_t row) { return at.get(dy + row * out_pitch); });
-      at.set(bias_row(sums), at.get(bias_row(sums)) + total);
+      const Vec total =
+          column_sum(rows, [&](int64_t row) { return at.load(dy + row * out_pitch); });
+      at.store(bias_row(sums), at.load(bias_row(sums)) + total);
     });
   }
 

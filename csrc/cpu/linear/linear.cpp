@@ -7,12 +7,12 @@ void linear_forward(In x, In weight, In bias, Out y) {
   const Linear layer(weight, bias, kLanes, kLanes, false);
   const RowTiles tiles = tiles_of(x, weight);
   prefer_huge_pages(y);
-  parallel(Split(tiles.count(), tiles.rows * layer.row_cost()), [&](const Share& share) {
-    RowStage xs = tiles.stage(x);
-    RowStage ys(y, tiles.rows, layer.outputs, layer.out_pitch);
-    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t) {
+  parallel(Split(tiles.count(), tiles.rows * layer.row_cost()), [&](const Worker& worker) {
+    StagedRows xs = tiles.stage(x);
+    StagedRows ys(y, tiles.rows, layer.outputs, layer.out_pitch);
+    tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t) {
       layer.forward({xs.input(first, rows), layer.inputs}, rows, ys.output(first),
-                    memory_of(x, first + rows, rows, layer.inputs));
+                    rows_to_prefetch(x, first + rows, rows, layer.inputs));
       ys.commit(first, rows);
     });
   });
@@ -23,21 +23,22 @@ void linear_backward(In x, In weight, In dy, Out dx, Out dweight, Out dbias) {
   const RowTiles tiles = tiles_of(x, weight);
   const int64_t count = layer.gradient_size();
   const Split split = summing_split(tiles.count(), tiles.rows * layer.row_cost(), 4 * count);
-  const Partials<float> partials(split, count);
+  const PartialSums<float> partials(split, count);
   prefer_huge_pages(dx);
-  parallel(split, [&](const Share& share) {
-    RowStage xs = tiles.stage(x);
-    RowStage dys(dy, tiles.rows, layer.outputs, layer.out_pitch);
-    RowStage dxs(dx, tiles.rows, layer.inputs, layer.in_pitch);
+  parallel(split, [&](const Worker& worker) {
+    StagedRows xs = tiles.stage(x);
+    StagedRows dys(dy, tiles.rows, layer.outputs, layer.out_pitch);
+    StagedRows dxs(dx, tiles.rows, layer.inputs, layer.in_pitch);
     RecentSums recent(partials, count);
-    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t chunk) {
+    tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t chunk) {
       const float* gradient = dys.input(first, rows);
       if (dx)
-        layer.backward(gradient, rows, dxs.output(first), memory_of(x, first, rows, layer.inputs));
+        layer.backward(gradient, rows, dxs.output(first),
+                       rows_to_prefetch(x, first, rows, layer.inputs));
       dxs.commit(first, rows);
       layer.add_gradients({xs.input(first, rows), layer.inputs}, gradient, rows,
                           recent.for_item_of(chunk),
-                          memory_of(dy, first + rows, rows, layer.outputs));
+                          rows_to_prefetch(dy, first + rows, rows, layer.outputs));
     });
   });
   layer.write_gradients(partials.total(), dweight, dbias);

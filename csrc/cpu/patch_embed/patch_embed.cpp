@@ -4,7 +4,7 @@
 #include "common/primitives.h"
 #include "cpu/common/region.h"
 #include "cpu/simd/matmul.h"
-#include "cpu/simd/pack.h"
+#include "cpu/simd/unrolled.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
@@ -72,7 +72,7 @@ class PaddedSeries {
         padded_(g_.padded_length) {}
 
   // Once for each series.
-  const float* fetch(int64_t index) {
+  const float* prepare(int64_t index) {
     if (index < begin_ || index >= end_) {
       begin_ = index;
       end_ = index + smaller(neighbours_, g_.variables - index % g_.variables);
@@ -95,8 +95,8 @@ class PaddedSeries {
     const float scale = (norm_.weight ? norm_.weight.as()[variable] : 1) / norm_.stdev.as()[index];
     const float shift = norm_.bias ? norm_.bias.as()[variable] : 0;
     for_each_vector(g_.length, [&](auto at) {
-      const Vec scaled = (at.get(values) - center) * scale;
-      at.set(values, (flags ? only_where(at.get(flags) != 0, scaled) : scaled) + shift);
+      const Vec scaled = (at.load(values) - center) * scale;
+      at.store(values, (flags ? only_where(at.load(flags) != 0, scaled) : scaled) + shift);
     });
   }
 
@@ -106,7 +106,7 @@ class PaddedSeries {
   int64_t neighbours_;  // Variables that lie side by side are read together, by transposing.
   int64_t begin_ = 0, end_ = 0;
   Buffer<float> values_;
-  Stage flags_;
+  StagedRegion flags_;
   Buffer<float> padded_;
 };
 
@@ -121,7 +121,7 @@ void drop_out(const Geometry& g, In seed, double rate, int64_t series, int64_t p
     Bits element = (Bits)lane_numbers() + static_cast<uint32_t>((patch + row) * g.width);
     for_each_vector(length, [&](auto at) TSFAST_LAMBDA {
       const Ints keep = (Ints)stream.draw(element) > dropout.threshold - 1;
-      at.set(to, at.get(from) * only_where(keep, splat(dropout.scale)));
+      at.store(to, at.load(from) * only_where(keep, splat(dropout.scale)));
       element += kLanes;
     });
   }
@@ -130,17 +130,17 @@ void drop_out(const Geometry& g, In seed, double rate, int64_t series, int64_t p
 void add_column_sums(const Geometry& g, const float* tokens, int64_t count, float* sums) {
   constexpr int64_t kRun = 8;  // Equal terms all round the same way, so sums are kept short.
   const int64_t pitch = g.pitch;
-  for_each_pack(0, pitch, [&](auto place) TSFAST_LAMBDA {
+  for_each_unrolled(0, pitch, [&](auto place) TSFAST_LAMBDA {
     const auto at = place.whole();
-    decltype(at.get(sums)) total{};
+    decltype(at.load(sums)) total{};
     for (int64_t first = 0; first < count; first += kRun) {
-      auto run = at.get(tokens + first * pitch);
+      auto run = at.load(tokens + first * pitch);
       for (int64_t row = first + 1; row < smaller(count, first + kRun); ++row) {
-        run = run + at.get(tokens + row * pitch);
+        run = run + at.load(tokens + row * pitch);
       }
       total = total + run;
     }
-    at.set(sums, at.get(sums) + total);
+    at.store(sums, at.load(sums) + total);
   });
 }
 
@@ -158,23 +158,23 @@ void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In 
   const Buffer<float> offsets(offset_rows * g.pitch, kZeroed);
   for (int64_t row = 0; row < offset_rows; ++row) {
     for_each_vector(g.width, [&](auto at) {
-      const Vec place = position ? at.get(position.as() + row * g.width) : Vec{};
-      at.set(offsets + row * g.pitch, bias ? at.get(bias.as()) + place : place);
+      const Vec place = position ? at.load(position.as() + row * g.width) : Vec{};
+      at.store(offsets + row * g.pitch, bias ? at.load(bias.as()) + place : place);
     });
   }
   // Few enough tokens at a time that they are still in L1 for dropout and conversion.
   const int64_t group = kBlockRows * larger(1, 256 / g.pitch);
   prefer_huge_pages(tokens);
-  parallel(Split(g.series, g.patches * g.pitch), [&](Share share) {
+  parallel(Split(g.series, g.patches * g.pitch), [&](const Worker& worker) {
     PaddedSeries source(g, x, norm);
-    Stage stage(group * g.width);
-    share.for_each([&](int64_t series, int64_t) {
-      const float* padded = source.fetch(series);
+    StagedRegion stage(group * g.width);
+    worker.for_each([&](int64_t series, int64_t) {
+      const float* padded = source.prepare(series);
       for (int64_t patch = 0; patch < g.patches; patch += group) {
         const int64_t count = smaller(group, g.patches - patch);
         const Region destination = g.tokens_of(tokens, series, patch, count);
         float* out = stage.output(destination);
-        const Upcoming next{destination.in_place(g.width), count * g.width, count * g.width};
+        const PrefetchRange next{destination.in_place(g.width), count * g.width, count * g.width};
         multiply({padded + patch * g.step, g.step, 1}, {transposed, g.pitch}, count, g.patch_len,
                  g.width, {offsets + patch * offset_pitch, offset_pitch}, out, g.width, next);
         if (seed) drop_out(g, seed, rate, series, patch, count, out, out, g.width);
@@ -196,15 +196,15 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
   const int64_t bias_at = g.patch_len * g.pitch, position_at = bias_at + g.pitch;
   const int64_t sums_size = position_at + (dposition ? g.patches * g.pitch : 0);
   const Split split(g.series, g.patches * g.pitch / 2, sums_size);
-  const Partials<float> partials(split, sums_size);
+  const PartialSums<float> partials(split, sums_size);
   const int64_t group = smaller(g.patches, 8 * kBlockRows);
-  parallel(split, [&](Share share) {
+  parallel(split, [&](const Worker& worker) {
     PaddedSeries source(g, x, norm);
     const Buffer<float> scratch(group * g.pitch, kZeroed), dpatches(group * patch_pitch);
     const Buffer<float> dpadded(g.padded_length), dvalues(g.length);
     RecentSums recent(partials, sums_size);
-    share.for_each([&](int64_t series, int64_t chunk) {
-      const float* padded = source.fetch(series);
+    worker.for_each([&](int64_t series, int64_t chunk) {
+      const float* padded = source.prepare(series);
       float* sums = recent.for_item_of(chunk);
       if (dseries) std::memset(dpadded, 0, g.padded_length * sizeof(float));
       for (int64_t patch = 0; patch < g.patches; patch += group) {
@@ -213,7 +213,7 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
         const float* grads = g.width == g.pitch ? incoming.in_place(g.pitch) : nullptr;
         // The two products each fetch a half of the next tokens.
         const int64_t size = count * g.pitch, half = dseries ? size / 2 : 0;
-        const Upcoming first_half{grads, size, half}, rest{grads, size + half, size - half};
+        const PrefetchRange first_half{grads, size, half}, rest{grads, size + half, size - half};
         if (!grads) read(incoming, scratch, g.pitch), grads = scratch;
         if (seed) {
           drop_out(g, seed, rate, series, patch, count, grads, scratch, g.pitch);
@@ -231,7 +231,7 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
           for (int64_t row = 0; row < count; ++row) {
             float* to = dpadded + (patch + row) * g.step;
             for_each_vector(g.patch_len, [&](auto at) {
-              at.set(to, at.get(to) + at.get(dpatches + row * patch_pitch));
+              at.store(to, at.load(to) + at.load(dpatches + row * patch_pitch));
             });
           }
         }
@@ -244,7 +244,7 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
       g.map_padding([&](int64_t from, int64_t to) { dvalues[to] += dpadded[from]; },
                     [&](int64_t from, int64_t to, int64_t count) {
                       for_each_vector(count, [&](auto at) {
-                        at.set(dvalues + to, at.get(dvalues + to) + at.get(dpadded + from));
+                        at.store(dvalues + to, at.load(dvalues + to) + at.load(dpadded + from));
                       });
                     });
       write(g.series_of(dseries, series), dvalues, g.length);

@@ -20,15 +20,15 @@ class NormGradient {
   void add_row(const Tile& tile, int64_t chunk, int64_t channel, const float* grads,
                const float* gelus) const {
     const float mean = norms_[channel].mean;
-    tile.for_each_piece<kRun>([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
-      Vec plain{}, weighted{}, values{};
-      for_each_pack(begin, end, [&](auto at) TSFAST_LAMBDA {
-        const auto value = at.masked(at.get(gelus) - mean), grad = in_registers(at.get(grads));
-        plain += fold(grad);
-        weighted += fold(grad * value);
-        values += fold(value);
+    tile.for_each_run<kRun>([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
+      Vec sum_grads{}, sum_products{}, values{};
+      for_each_unrolled(begin, end, [&](auto at) TSFAST_LAMBDA {
+        const auto value = at.masked(at.load(gelus) - mean), grad = in_registers(at.load(grads));
+        sum_grads += sum_parts(grad);
+        sum_products += sum_parts(grad * value);
+        values += sum_parts(value);
       });
-      partials_.of(chunk)[channel] += {sum(plain), sum(weighted), sum(values)};
+      partials_.of(chunk)[channel] += {sum(sum_grads), sum(sum_products), sum(values)};
     });
   }
 
@@ -40,38 +40,39 @@ class NormGradient {
       const double products = from_batch_ ? sums.products - offset * sums.grads : sums.products;
       dbeta.as()[c] = sums.grads;
       dgamma.as()[c] = products * inverse_stdev;
-      const double tilt = products * inverse_stdev * inverse_stdev / count_;
-      shares_[c] = {float(offset), float(sums.grads / count_ - offset * tilt), float(tilt)};
+      const double slope = products * inverse_stdev * inverse_stdev / count_;
+      corrections_[c] = {float(offset), float(sums.grads / count_ - offset * slope), float(slope)};
     }
   }
 
   // The mean of a channel's centered values: 0, but for the rounding of the saved statistics.
-  float offset(int64_t channel) const { return shares_[channel].offset; }
+  float offset(int64_t channel) const { return corrections_[channel].offset; }
 
   // Writes the gradient at the input of the GELU in whole vectors, and returns its sum.
-  double pass_back(const Tile& tile, int64_t channel, const float* grads, const float* gelus,
-                   const float* slopes, float* out) const {
+  double backward(const Tile& tile, int64_t channel, const float* grads, const float* gelus,
+                  const float* slopes, float* out) const {
     const float mean = norms_[channel].mean, scale = norms_[channel].scale();
-    const StatisticsShare share = shares_[channel];
+    const Correction correction = corrections_[channel];
     const bool through_statistics = from_batch_;
     double total = 0;
-    tile.for_each_piece<kRun>([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
-      Vec piece{};
-      for_each_pack(begin, end, [&](auto at) TSFAST_LAMBDA {
-        auto grad = at.get(grads);
-        if (through_statistics) grad = grad - share.level - (at.get(gelus) - mean) * share.tilt;
-        grad = at.masked(grad * (at.get(slopes) * scale));
-        at.whole().set(out, grad);
-        piece += fold(grad);
+    tile.for_each_run<kRun>([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
+      Vec run{};
+      for_each_unrolled(begin, end, [&](auto at) TSFAST_LAMBDA {
+        auto grad = at.load(grads);
+        if (through_statistics)
+          grad = grad - correction.constant - (at.load(gelus) - mean) * correction.slope;
+        grad = at.masked(grad * (at.load(slopes) * scale));
+        at.whole().store(out, grad);
+        run += sum_parts(grad);
       });
-      total += sum(piece);
+      total += sum(run);
     });
     return total;
   }
 
  private:
   // Counted in packs, so that narrow vectors sum as few terms in float as wide ones.
-  static constexpr int64_t kRun = 8 * kPackLanes;
+  static constexpr int64_t kRun = 8 * kUnroll * kLanes;
 
   struct Sums {
     double grads, products, values;
@@ -84,29 +85,29 @@ class NormGradient {
   };
 
   // Batch statistics take `level + centered * tilt` off each gradient.
-  struct StatisticsShare {
-    float offset, level, tilt;
+  struct Correction {
+    float offset, constant, slope;
   };
 
   const Norms& norms_;
   bool from_batch_;
   double count_;
-  Partials<Sums> partials_;
-  Buffer<StatisticsShare> shares_{norms_.channels()};
+  PartialSums<Sums> partials_;
+  Buffer<Correction> corrections_{norms_.channels()};
 };
 
 // Fills whole vectors of a row of h, with 0 past the last column.
 void recompute_h(const Tile& tile, const float* x, const float* gelus, ChannelNorm norm, float* h) {
-  for_each_pack(0, tile.columns, [=, scale = norm.scale()](auto at) TSFAST_LAMBDA {
-    at.whole().set(h, at.masked(at.get(x) + ((at.get(gelus) - norm.mean) * scale + norm.beta)));
+  for_each_unrolled(0, tile.columns, [=, scale = norm.scale()](auto at) TSFAST_LAMBDA {
+    at.whole().store(h, at.masked(at.load(x) + ((at.load(gelus) - norm.mean) * scale + norm.beta)));
   });
 }
 
 // A convolution's gradients, summed over the batch.
 struct ConvolutionSums {
   int64_t channels, weights_size;
-  Partials<float> weights;
-  Partials<double> biases;
+  PartialSums<float> weights;
+  PartialSums<double> biases;
 
   ConvolutionSums(const Split& split, int64_t channels, int64_t inputs)
       : channels(channels),
@@ -136,43 +137,44 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
   if (from_batch1) norms1.choose_levels(depthwise_bias);
   norms1.read();
   norms2.read();
-  NormGradient back1(split, norms1, from_batch1, count), back2(split, norms2, from_batch2, count);
+  NormGradient gradient1(split, norms1, from_batch1, count),
+      gradient2(split, norms2, from_batch2, count);
   prefer_huge_pages(dx);
 
-  parallel(split, [&](Share share) {
-    const TileStage z_stage(tiling, z, out), dy_stage(tiling, dy, out);
+  parallel(split, [&](const Worker& worker) {
+    const StagedTile z_stage(tiling, z, out), dy_stage(tiling, dy, out);
     const Buffer<float> values(tiling.band_size);
-    share.for_each([&](int64_t index, int64_t chunk) {
+    worker.for_each([&](int64_t index, int64_t chunk) {
       const Tile tile(tiling, index);
       const float *mixed = z_stage.input(tile), *grads = dy_stage.input(tile);
       tile.for_each_band(out, [&](const Band& band) {
         gelu(mixed + band.offset, band.size, values, tile.next(z, band.offset),
              tile.next(dy, band.offset));
         tile.for_each_row(band, [&](int64_t c, int64_t row) {
-          back2.add_row(tile, chunk, c, grads + band.offset + row, values + row);
+          gradient2.add_row(tile, chunk, c, grads + band.offset + row, values + row);
         });
       });
     });
   });
-  back2.finish_sums(dgamma2, dbeta2);
+  gradient2.finish_sums(dgamma2, dbeta2);
 
   const ConvolutionSums pointwise_sums(split, out, dim);
   const Buffer<float> transposed(dim * out);
   read({pointwise_weight, 0, dim, 1, out, dim}, transposed, out);
-  parallel(split, [&](Share share) {
-    const TileStage x_stage(tiling, x, dim), z_stage(tiling, z, out), dy_stage(tiling, dy, out);
-    Stage dh_stage(dim * tiling.columns);
+  parallel(split, [&](const Worker& worker) {
+    const StagedTile x_stage(tiling, x, dim), z_stage(tiling, z, out), dy_stage(tiling, dy, out);
+    StagedRegion dh_stage(dim * tiling.columns);
     DepthwiseBranch branch(tiling, depthwise_weight, depthwise_bias, norms1);
     const Buffer<float> values(tiling.band_size), slopes(tiling.band_size);
-    const Buffer<float> dz(out * pitch), h(dim * pitch), inner(dim * tiling.columns);
-    share.for_each([&](int64_t index, int64_t chunk) {
+    const Buffer<float> dz(out * pitch), h(dim * pitch), gelus1(dim * tiling.columns);
+    worker.for_each([&](int64_t index, int64_t chunk) {
       const Tile tile(tiling, index);
       const float* input = x_stage.input(tile);
       tile.for_each_band(dim, [&](const Band& band) {
-        branch.evaluate(tile, band, input, inner + band.offset, nullptr, tile.next(x, band.offset),
+        branch.evaluate(tile, band, input, gelus1 + band.offset, nullptr, tile.next(x, band.offset),
                         tile.next(dx, band.offset));
         tile.for_each_row(band, [&](int64_t c, int64_t) {
-          recompute_h(tile, input + c * tile.columns, inner + c * tile.columns, norms1[c],
+          recompute_h(tile, input + c * tile.columns, gelus1 + c * tile.columns, norms1[c],
                       h + c * pitch);
         });
       });
@@ -181,57 +183,58 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
         gelu_and_slope(mixed + band.offset, band.size, values, slopes, tile.next(z, band.offset),
                        tile.next(dy, band.offset));
         tile.for_each_row(band, [&](int64_t c, int64_t row) {
-          pointwise_sums.biases.of(chunk)[c] += back2.pass_back(
+          pointwise_sums.biases.of(chunk)[c] += gradient2.backward(
               tile, c, grads + band.offset + row, values + row, slopes + row, dz + c * pitch);
         });
       });
-      tile.for_each_piece([&](int64_t begin, int64_t end) {
+      tile.for_each_run([&](int64_t begin, int64_t end) {
         add_dot_products({dz + begin, pitch}, out, {h + begin, pitch}, dim,
                          round_up(end - begin, kLanes), pointwise_sums.weights.of(chunk));
       });
-      const Region parking = tile.parking(dx);
+      const Region stash = tile.stash(dx);
       multiply({transposed, out, 1}, {dz, pitch}, dim, out, tile.columns, {},
-               dh_stage.output(parking), tile.columns);
-      dh_stage.commit(parking);
-      const float* dh = dh_stage.input(parking);  // As it was stored, and as the last pass sees it.
+               dh_stage.output(stash), tile.columns);
+      dh_stage.commit(stash);
+      const float* dh = dh_stage.input(stash);  // As it was stored, and as the last pass sees it.
       for (int64_t c = 0; c < dim; ++c) {
-        back1.add_row(tile, chunk, c, dh + c * tile.columns, inner + c * tile.columns);
+        gradient1.add_row(tile, chunk, c, dh + c * tile.columns, gelus1 + c * tile.columns);
       }
     });
   });
   pointwise_sums.write(dpointwise_weight, dpointwise_bias);
-  back1.finish_sums(dgamma1, dbeta1);
+  gradient1.finish_sums(dgamma1, dbeta1);
   // Each channel of the recomputed h was too high by a constant that is known only now.
   for (int64_t c = 0; from_batch1 && c < dim; ++c) {
-    const float excess = back1.offset(c) * norms1[c].scale();
+    const float excess = gradient1.offset(c) * norms1[c].scale();
     for (int64_t row = 0; row < out; ++row) {
       dpointwise_weight.as()[row * dim + c] -= excess * dpointwise_bias.as()[row];
     }
   }
 
   const ConvolutionSums depthwise_sums(split, dim, taps);
-  parallel(split, [&](Share share) {
-    const TileStage x_stage(tiling, x, dim), dx_stage(tiling, dx, dim);
+  parallel(split, [&](const Worker& worker) {
+    const StagedTile x_stage(tiling, x, dim), dx_stage(tiling, dx, dim);
     DepthwiseBranch branch(tiling, depthwise_weight, depthwise_bias, norms1);
     const Buffer<float> values(tiling.band_size), slopes(tiling.band_size);
-    PaddedRows du(tiling);
-    share.for_each([&](int64_t index, int64_t chunk) {
+    PaddedRows dconvolved(tiling);
+    worker.for_each([&](int64_t index, int64_t chunk) {
       const Tile tile(tiling, index);
-      du.fit(tile);
+      dconvolved.fit(tile);
       const float* input = x_stage.input(tile);
-      const Region parking = tile.parking(dx);
+      const Region stash = tile.stash(dx);
       float* dh = dx_stage.output(tile);
-      if (dh != parking.in_place(0)) read(parking, dh, parking.columns);
+      if (dh != stash.in_place(0)) read(stash, dh, stash.columns);
       tile.for_each_band(dim, [&](const Band& band) {
         branch.evaluate(tile, band, input, values, slopes, tile.next(x, band.offset),
                         tile.next(dx, band.offset));
         tile.for_each_row(band, [&](int64_t c, int64_t row) {
-          depthwise_sums.biases.of(chunk)[c] += back1.pass_back(
-              tile, c, dh + band.offset + row, values + row, slopes + row, du[c - band.first]);
+          depthwise_sums.biases.of(chunk)[c] +=
+              gradient1.backward(tile, c, dh + band.offset + row, values + row, slopes + row,
+                                 dconvolved[c - band.first]);
         });
         for (int64_t row = 0, c = band.first; row < band.rows; ++row, ++c) {
-          branch.pass_back(tile, band, row, du[row], dh + c * tile.columns,
-                           depthwise_sums.weights.of(chunk) + c * taps);
+          branch.backward(tile, band, row, dconvolved[row], dh + c * tile.columns,
+                          depthwise_sums.weights.of(chunk) + c * taps);
         }
       });
       dx_stage.commit(tile);

@@ -26,20 +26,20 @@ void convolve_taps(const Tile& tile, const float* in, const float* weights, cons
 
 // Both gradients multiply the same shifted `grads`, which are costly to load: most are unaligned.
 template <int kTaps>
-void pass_back_taps(const Tile& tile, const float* x, const float* weights, const float* grads,
-                    float* dx, float* dweights) {
+void backward_taps(const Tile& tile, const float* x, const float* weights, const float* grads,
+                   float* dx, float* dweights) {
   const int64_t step = tile.samples;
-  tile.for_each_piece([=](int64_t begin, int64_t end) TSFAST_LAMBDA {
+  tile.for_each_run([=](int64_t begin, int64_t end) TSFAST_LAMBDA {
     Vec sums[kTaps] = {};
-    for_each_pack<2>(begin, end, [&](auto at) TSFAST_LAMBDA {
-      const auto input = at.whole().get(x);
+    for_each_unrolled<2>(begin, end, [&](auto at) TSFAST_LAMBDA {
+      const auto input = at.whole().load(x);
       typename decltype(at)::Value total{};
       TSFAST_UNROLL for (int tap = 0; tap < kTaps; ++tap) {
-        const auto grad = in_registers(at.whole().get(grads - tap * step));
+        const auto grad = in_registers(at.whole().load(grads - tap * step));
         total = tap == 0 ? grad * weights[tap] : grad * weights[tap] + total;
         sums[tap] = add_products(sums[tap], at.masked(grad), input);
       }
-      at.set(dx, at.get(dx) + total);
+      at.store(dx, at.load(dx) + total);
     });
     add_sums(dweights, sums);
   });
@@ -59,13 +59,13 @@ void DepthwiseBranch::convolve(const Tile& tile, int64_t channel, const float* p
 }
 
 void DepthwiseBranch::evaluate(const Tile& tile, const Band& band, const float* x, float* values,
-                               float* slopes, Ahead first, Ahead second) {
+                               float* slopes, PrefetchFrom first, PrefetchFrom second) {
   // All rows are copied first: an unaligned load of what was just stored has to wait for it.
   inputs_.fit(tile);
   for (int64_t row = 0; row < band.rows; ++row) {
     const float* from = x + band.offset + row * tile.columns;
-    for_each_pack(0, tile.columns, [from, to = inputs_[row]](auto at) TSFAST_LAMBDA {
-      at.whole().set(to, at.get(from));
+    for_each_unrolled(0, tile.columns, [from, to = inputs_[row]](auto at) TSFAST_LAMBDA {
+      at.whole().store(to, at.load(from));
     });
   }
   for (int64_t row = 0, c = band.first; row < band.rows; ++row, ++c) {
@@ -83,14 +83,13 @@ void DepthwiseBranch::evaluate(const Tile& tile, const Band& band, const float* 
   }
 }
 
-void DepthwiseBranch::pass_back(const Tile& tile, const Band& band, int64_t row, const float* grads,
-                                float* dx, float* dweights) const {
+void DepthwiseBranch::backward(const Tile& tile, const Band& band, int64_t row, const float* grads,
+                               float* dx, float* dweights) const {
   const int64_t taps = tiling_.taps;
   for (int64_t tap = 0; tap < taps; tap += kMostTaps) {
     with_constant<kMostTaps>(taps - tap, [&](auto count) TSFAST_LAMBDA {
-      pass_back_taps<count.value>(
-          tile, inputs_[row], weight_.as() + (band.first + row) * taps + tap,
-          grads + ((taps - 1) / 2 - tap) * tile.samples, dx, dweights + tap);
+      backward_taps<count.value>(tile, inputs_[row], weight_.as() + (band.first + row) * taps + tap,
+                                 grads + ((taps - 1) / 2 - tap) * tile.samples, dx, dweights + tap);
     });
   }
 }

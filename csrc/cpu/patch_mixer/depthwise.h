@@ -42,12 +42,12 @@ class DepthwiseBranch {
 
   // The GELUs of a band of the tile `x`, less their norm's levels. `slopes` may be null.
   void evaluate(const Tile& tile, const Band& band, const float* x, float* values, float* slopes,
-                Ahead first, Ahead second);
+                PrefetchFrom first, PrefetchFrom second);
 
   // Takes the gradient of a row of the convolution that was last evaluated, and adds what it passes
   // back to that channel's `dx` and `dweights`. `grads` is one of some `PaddedRows`.
-  void pass_back(const Tile& tile, const Band& band, int64_t row, const float* grads, float* dx,
-                 float* dweights) const;
+  void backward(const Tile& tile, const Band& band, int64_t row, const float* grads, float* dx,
+                float* dweights) const;
 
  private:
   void convolve(const Tile& tile, int64_t channel, const float* padded, float bias,

@@ -17,9 +17,9 @@ struct Moments {
 
   // Chan's merge.
   void operator+=(const Moments& other) {
-    const double shift = other.mean - mean, share = other.count / (count + other.count);
-    squares += other.squares + shift * shift * count * share;
-    mean += shift * share;
+    const double shift = other.mean - mean, fraction = other.count / (count + other.count);
+    squares += other.squares + shift * shift * count * fraction;
+    mean += shift * fraction;
     count += other.count;
   }
 
@@ -29,25 +29,25 @@ struct Moments {
 // Of the values less `center`. Accurate if their mean is no larger than their spread.
 TSFAST_INLINE Moments moments_about(float center, const float* row, int64_t begin, int64_t end) {
   Vec total{}, squares{};
-  for_each_pack(begin, end, [&](auto at) TSFAST_LAMBDA {
-    const auto value = in_registers(at.masked(at.get(row) - center));
-    total += fold(value);
-    squares += fold(value * value);
+  for_each_unrolled(begin, end, [&](auto at) TSFAST_LAMBDA {
+    const auto value = in_registers(at.masked(at.load(row) - center));
+    total += sum_parts(value);
+    squares += sum_parts(value * value);
   });
-  const double count = end - begin, plain = sum(total), mean = plain * (1 / count);
-  return {count, mean, sum(squares) - plain * mean};
+  const double count = end - begin, row_total = sum(total), mean = row_total * (1 / count);
+  return {count, mean, sum(squares) - row_total * mean};
 }
 
 void add_moments(Moments* moments, const Tile& tile, const Band& band, const float* values) {
   tile.for_each_row(band, [&](int64_t channel, int64_t row) TSFAST_LAMBDA {
-    tile.for_each_piece([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
-      Moments piece = moments_about(0, values + row, begin, end);
-      if (!(piece.count * piece.mean * piece.mean < piece.squares)) {
-        const float center = piece.mean;
-        piece = moments_about(center, values + row, begin, end);
-        piece.mean += center;
+    tile.for_each_run([&](int64_t begin, int64_t end) TSFAST_LAMBDA {
+      Moments run = moments_about(0, values + row, begin, end);
+      if (!(run.count * run.mean * run.mean < run.squares)) {
+        const float center = run.mean;
+        run = moments_about(center, values + row, begin, end);
+        run.mean += center;
       }
-      moments[channel] += piece;
+      moments[channel] += run;
     });
   });
 }
@@ -57,9 +57,9 @@ void add_normalized(const Tile& tile, const Band& band, const float* x, const fl
                     const Norms& norms, float* h, int64_t pitch) {
   tile.for_each_row(band, [&](int64_t channel, int64_t row) TSFAST_LAMBDA {
     const Affine norm = norms[channel].affine();
-    for_each_pack(0, tile.columns, [&](auto at) TSFAST_LAMBDA {
-      at.whole().set(h + channel * pitch,
-                     at.get(x + band.offset + row) + norm(at.get(values + row)));
+    for_each_unrolled(0, tile.columns, [&](auto at) TSFAST_LAMBDA {
+      at.whole().store(h + channel * pitch,
+                       at.load(x + band.offset + row) + norm(at.load(values + row)));
     });
   });
 }
@@ -69,20 +69,20 @@ void normalize(const Tile& tile, const Band& band, const float* values, const No
                float* y) {
   tile.for_each_row(band, [&](int64_t channel, int64_t row) TSFAST_LAMBDA {
     const Affine norm = norms[channel].affine();
-    for_each_pack(0, tile.columns, [&](auto at) TSFAST_LAMBDA {
-      at.set(y + band.offset + row, norm(at.get(values + row)));
+    for_each_unrolled(0, tile.columns, [&](auto at) TSFAST_LAMBDA {
+      at.store(y + band.offset + row, norm(at.load(values + row)));
     });
   });
 }
 
 // Where a band can wait in an output for the next pass, or null.
-float* parked(const Tile& tile, const Band& band, Out tensor) {
+float* stashed(const Tile& tile, const Band& band, Out tensor) {
   if (!tensor || band.first + band.rows > tensor.size[1]) return nullptr;
-  float* rows = tile.parking(tensor).in_place(0);
+  float* rows = tile.stash(tensor).in_place(0);
   return rows ? rows + band.offset : nullptr;
 }
 
-void record(Norms& norms, const Partials<Moments>& partials) {
+void record(Norms& norms, const PartialSums<Moments>& partials) {
   const Moments* total = partials.total();
   for (int64_t c = 0; c < norms.channels(); ++c) {
     norms.record(c, total[c].mean, total[c].variance());
@@ -91,21 +91,21 @@ void record(Norms& norms, const Partials<Moments>& partials) {
 
 // y = norm(gelu(z)), where the GELUs may be parked in y already.
 void write_output(const Tiling& tiling, const Split& split, In z, const Norms& norms,
-                  bool is_parked, Out y) {
+                  bool is_stashed, Out y) {
   const int64_t out = y.size[1];
-  parallel(split, [&](Share share) {
-    const TileStage z_stage(tiling, z, out), y_stage(tiling, y, out);
-    const Buffer<float> spare(tiling.band_size);
-    share.for_each([&](int64_t index, int64_t) {
+  parallel(split, [&](const Worker& worker) {
+    const StagedTile z_stage(tiling, z, out), y_stage(tiling, y, out);
+    const Buffer<float> scratch(tiling.band_size);
+    worker.for_each([&](int64_t index, int64_t) {
       const Tile tile(tiling, index);
-      const float* mixed = is_parked ? nullptr : z_stage.input(tile);
+      const float* mixed = is_stashed ? nullptr : z_stage.input(tile);
       float* result = y_stage.output(tile);
       tile.for_each_band(out, [&](const Band& band) {
-        if (!is_parked) {
-          gelu(mixed + band.offset, band.size, spare, tile.next(z, band.offset),
+        if (!is_stashed) {
+          gelu(mixed + band.offset, band.size, scratch, tile.next(z, band.offset),
                tile.next(y, band.offset));
         }
-        normalize(tile, band, is_parked ? parked(tile, band, y) : spare, norms, result);
+        normalize(tile, band, is_stashed ? stashed(tile, band, y) : scratch, norms, result);
       });
       y_stage.commit(tile);
     });
@@ -128,18 +128,18 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
   Norms norms2(batch2 ? batch2 : frozen2, gamma2, beta2, eps2);
   if (batch1) {
     norms1.choose_levels(depthwise_bias);
-    const Partials<Moments> partials(split, dim);
-    parallel(split, [&](Share share) {
-      const TileStage x_stage(tiling, x, dim);
+    const PartialSums<Moments> partials(split, dim);
+    parallel(split, [&](const Worker& worker) {
+      const StagedTile x_stage(tiling, x, dim);
       DepthwiseBranch branch(tiling, depthwise_weight, depthwise_bias, norms1);
-      const Buffer<float> spare(tiling.band_size);
-      share.for_each([&](int64_t index, int64_t chunk) {
+      const Buffer<float> scratch(tiling.band_size);
+      worker.for_each([&](int64_t index, int64_t chunk) {
         const Tile tile(tiling, index);
         const float* input = x_stage.input(tile);
         tile.for_each_band(dim, [&](const Band& band) {
-          float *kept = parked(tile, band, z), *values = kept ? kept : spare;
+          float *kept = stashed(tile, band, z), *values = kept ? kept : scratch;
           branch.evaluate(tile, band, input, values, nullptr, tile.next(x, band.offset),
-                          kept ? tile.next(z, band.offset) : Ahead{});
+                          kept ? tile.next(z, band.offset) : PrefetchFrom{});
           add_moments(partials.of(chunk), tile, band, values);
         });
       });
@@ -154,27 +154,27 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
   const Buffer<float> weights(out * (dim + 1));
   read({pointwise_weight, 0, out, dim, dim, 1}, weights, dim + 1);
   for (int64_t c = 0; c < out; ++c) weights[c * (dim + 1) + dim] = pointwise_bias.as()[c];
-  const Partials<Moments> partials(split, batch2 ? out : 0);
-  parallel(split, [&](Share share) {
-    const TileStage x_stage(tiling, x, dim), z_stage(tiling, z, out), y_stage(tiling, y, out);
+  const PartialSums<Moments> partials(split, batch2 ? out : 0);
+  parallel(split, [&](const Worker& worker) {
+    const StagedTile x_stage(tiling, x, dim), z_stage(tiling, z, out), y_stage(tiling, y, out);
     DepthwiseBranch branch(tiling, depthwise_weight, depthwise_bias, norms1);
-    const Buffer<float> spare(tiling.band_size), h((dim + 1) * pitch);
+    const Buffer<float> scratch(tiling.band_size), h((dim + 1) * pitch);
     for (int64_t j = 0; j < pitch; j += kLanes) store(h + dim * pitch + j, splat(1));
-    share.for_each([&](int64_t index, int64_t chunk) {
+    worker.for_each([&](int64_t index, int64_t chunk) {
       const Tile tile(tiling, index);
       const float* input = x_stage.input(tile);
       tile.for_each_band(dim, [&](const Band& band) {
-        const float* kept = batch1 ? parked(tile, band, z) : nullptr;
-        if (!kept) branch.evaluate(tile, band, input, spare, nullptr, {}, {});
-        add_normalized(tile, band, input, kept ? kept : spare, norms1, h, pitch);
+        const float* kept = batch1 ? stashed(tile, band, z) : nullptr;
+        if (!kept) branch.evaluate(tile, band, input, scratch, nullptr, {}, {});
+        add_normalized(tile, band, input, kept ? kept : scratch, norms1, h, pitch);
       });
       float *mixed = z_stage.output(tile), *result = y_stage.output(tile);
-      const Ahead next_x = tile.next(x, 0);
+      const PrefetchFrom next_x = tile.next(x, 0);
       multiply({weights, dim + 1, 1}, {h, pitch}, out, dim + 1, tile.columns, {}, mixed,
                tile.columns, {next_x.base, next_x.offset, dim * tile.columns});
       z_stage.commit_and_round(tile);
       tile.for_each_band(out, [&](const Band& band) {
-        float *kept = batch2 ? parked(tile, band, y) : nullptr, *values = kept ? kept : spare;
+        float *kept = batch2 ? stashed(tile, band, y) : nullptr, *values = kept ? kept : scratch;
         gelu(mixed + band.offset, band.size, values, tile.next(z, band.offset),
              tile.next(y, band.offset));
         batch2 ? add_moments(partials.of(chunk), tile, band, values)
@@ -186,7 +186,7 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
   if (!batch2) return;
 
   record(norms2, partials);
-  write_output(tiling, split, z, norms2, Tile(tiling, 0).parking(y).in_place(0) != nullptr, y);
+  write_output(tiling, split, z, norms2, Tile(tiling, 0).stash(y).in_place(0) != nullptr, y);
 }
 
 void patch_mixer_output(In z, In gamma2, In beta2, In stats2, double eps2, Out y) {

@@ -8,7 +8,7 @@
 #pragma once
 
 #include "cpu/common/region.h"
-#include "cpu/simd/pack.h"
+#include "cpu/simd/unrolled.h"
 
 namespace tsfast::TSFAST_ISA {
 
@@ -61,30 +61,30 @@ struct Tile {
   }
 
   // Calls body(begin, end) for stretches of columns that are short enough to be summed in float.
-  template <int64_t kPiece = 512, typename Body>
-  TSFAST_INLINE void for_each_piece(Body body) const {
-    for (int64_t begin = 0; begin < columns; begin += kPiece) {
-      body(begin, smaller(begin + kPiece, columns));
+  template <int64_t kRun = 512, typename Body>
+  TSFAST_INLINE void for_each_run(Body body) const {
+    for (int64_t begin = 0; begin < columns; begin += kRun) {
+      body(begin, smaller(begin + kRun, columns));
     }
   }
 
   // The tile's stretch of a contiguous tensor. Until it gets its results, one pass can park rows
   // there for the next, in the tile's own order.
-  Region parking(const Tensor& tensor) const {
+  Region stash(const Tensor& tensor) const {
     return {tensor, first * tensor.size[1] * tensor.size[2], 1, 0, tensor.size[1] * columns, 1};
   }
 
   // The next tile's memory, from `start` on, if the tensor is dense.
-  TSFAST_INLINE Ahead next(const Tensor& tensor, int64_t start) const {
+  TSFAST_INLINE PrefetchFrom next(const Tensor& tensor, int64_t start) const {
     const int64_t offset = (first + samples) * tensor.stride[0] + start;
     return {tensor.as(), tensor.dtype == DType::kFloat32 ? offset : offset / 2};
   }
 };
 
 // Presents tiles of a tensor as float32 rows, `tile.columns` apart.
-class TileStage {
+class StagedTile {
  public:
-  TileStage(const Tiling& tiling, const Tensor& tensor, int64_t channels)
+  StagedTile(const Tiling& tiling, const Tensor& tensor, int64_t channels)
       : tensor_(tensor), channels_(channels), scratch_(channels * tiling.columns) {}
 
   const float* input(const Tile& tile) const {

@@ -44,16 +44,16 @@ struct Tile {
   }
 
   // The next tile, where it follows this one in memory.
-  Upcoming next(In tensor, int64_t channels) const {
-    if (!holds_floats(tensor) || tensor.stride[1] != steps || tensor.stride[2] != 1) return {};
+  PrefetchRange next(In tensor, int64_t channels) const {
+    if (!is_float32(tensor) || tensor.stride[1] != steps || tensor.stride[2] != 1) return {};
     return {tensor.as(), by_channel(tensor, channels).offset + channels * steps, channels * steps};
   }
 };
 
 // Gives a product a tile's rows where they lie, if it can use them there, or else a copy.
-class TileStage {
+class StagedTile {
  public:
-  TileStage(int64_t rows, int64_t pitch) : pitch_(pitch), copy_(rows * pitch, kZeroed) {}
+  StagedTile(int64_t rows, int64_t pitch) : pitch_(pitch), copy_(rows * pitch, kZeroed) {}
 
   // A product reads whole vectors, and so past the end of a row, but must stay within the tensor.
   Rows input(const Region& region) const {
@@ -63,7 +63,7 @@ class TileStage {
     if (is_usable(region) && last_row + round_up(region.columns, kLanes) <= end) {
       return {region.tensor.as() + region.offset, region.row_stride};
     }
-    fetch(region, copy_, pitch_);
+    read_in_fours(region, copy_, pitch_);
     return {copy_, pitch_};
   }
 
@@ -72,13 +72,13 @@ class TileStage {
   void output(const Region& region, Compute compute) const {
     if (is_usable(region)) return compute(region.tensor.as() + region.offset, region.row_stride);
     compute(copy_, pitch_);
-    put(region, copy_, pitch_);
+    write_in_fours(region, copy_, pitch_);
   }
 
  private:
   // Rows that lie far apart would evict one another.
   static bool is_usable(const Region& region) {
-    return holds_floats(region.tensor) && region.column_stride == 1 &&
+    return is_float32(region.tensor) && region.column_stride == 1 &&
            region.row_stride == region.columns;
   }
 
@@ -93,9 +93,9 @@ void pointwise_conv1d_forward(In x, In weight, In bias, Out y) {
   const int64_t inputs = shape.inputs, outputs = shape.outputs, pitch = shape.pitch;
   prefer_huge_pages(y);
   parallel(
-      Split(x.size[0] * shape.stretches * shape.groups, shape.cost()), [&](const Share& share) {
-        const TileStage xs(inputs, pitch), ys(outputs, pitch);
-        share.for_each([&](int64_t item, int64_t) {
+      Split(x.size[0] * shape.stretches * shape.groups, shape.cost()), [&](const Worker& worker) {
+        const StagedTile xs(inputs, pitch), ys(outputs, pitch);
+        worker.for_each([&](int64_t item, int64_t) {
           const Tile tile(shape, item / shape.groups, item % shape.groups);
           const int64_t first = tile.group * outputs;
           const Rows in = xs.input(tile.by_channel(x, inputs));
@@ -105,7 +105,7 @@ void pointwise_conv1d_forward(In x, In weight, In bias, Out y) {
             for (int64_t o = 0; bias && o < outputs; ++o, out += out_pitch) {
               const float shift = bias.as()[first + o];
               for_each_vector(tile.steps,
-                              [=](auto at) TSFAST_LAMBDA { at.set(out, at.get(out) + shift); });
+                              [=](auto at) TSFAST_LAMBDA { at.store(out, at.load(out) + shift); });
             }
           });
         });
@@ -119,18 +119,18 @@ void pointwise_conv1d_backward(In x, In weight, In dy, Out dx, Out dweight, Out 
   const int64_t count = channels * padded + round_up(channels, kLanes);
   const Split split =
       summing_split(x.size[0] * shape.stretches, shape.groups * shape.cost(), count);
-  const Partials<float> partials(split, count);
+  const PartialSums<float> partials(split, count);
   prefer_huge_pages(dx);
-  parallel(split, [&](const Share& share) {
+  parallel(split, [&](const Worker& worker) {
     const Buffer<float> in(pitch * padded, kZeroed);
-    const TileStage dys(outputs, pitch), dxs(inputs, pitch);
+    const StagedTile dys(outputs, pitch), dxs(inputs, pitch);
     RecentSums recent(partials, count);
-    share.for_each([&](int64_t stretch, int64_t chunk) {
+    worker.for_each([&](int64_t stretch, int64_t chunk) {
       float* sums = recent.for_item_of(chunk);
       for (int64_t group = 0; group < shape.groups; ++group) {
         const Tile tile(shape, stretch, group);
         const int64_t first = group * outputs;
-        fetch(tile.by_step(x, inputs), in, padded);
+        read_in_fours(tile.by_step(x, inputs), in, padded);
         const Rows gradient = dys.input(tile.by_channel(dy, outputs));
         float* own = sums + first * padded;
         multiply({gradient.data, gradient.pitch, 1}, {in, padded}, outputs, tile.steps, padded,
@@ -138,7 +138,7 @@ void pointwise_conv1d_backward(In x, In weight, In dy, Out dx, Out dweight, Out 
         for (int64_t o = 0; o < outputs; ++o) {
           const float* row = gradient.data + o * gradient.pitch;
           sums[channels * padded + first + o] +=
-              row_sum(tile.steps, [=](auto at) { return at.get(row); });
+              row_sum(tile.steps, [=](auto at) { return at.load(row); });
         }
         if (!dx) continue;
         dxs.output(tile.by_channel(dx, inputs), [&](float* out, int64_t out_pitch) {

@@ -7,23 +7,23 @@ void revin_norm_forward(In x, In weight, In bias, In mask, double eps, Out y, Ou
                         Out last) {
   prefer_huge_pages(y);
   with_panels(x, [&](const auto& layout) {
-    parallel(Split(layout.count, layout.capacity()), [&](Share share) {
+    parallel(Split(layout.count, layout.capacity()), [&](const Worker& worker) {
       Workspace w(layout, layout.streams(y));
       auto& panels = w.panels;
       const PerVariable means(panels), stdevs(panels), lasts(panels);
-      share.for_each([&](int64_t panel, int64_t) {
+      worker.for_each([&](int64_t panel, int64_t) {
         panels.select(panel);
         const float* values = w.x.input(panels.of(x));
         with_mask(w.mask.input(panels.of(mask)), [&](auto valid) {
           w.count_valid(valid);
           w.guess_center(values, valid);
           if (!w.statistics(values, valid, eps, means, stdevs)) {
-            panels.spread(w.center, [&](auto at) { return at.get(w.better_center); });
+            panels.spread(w.center, [&](auto at) { return at.load(w.better_center); });
             w.statistics(values, valid, eps, means, stdevs);
           }
           w.for_each_variable([&](auto at) {
-            at.set(w.of_series(mean), load(means + at.offset));
-            at.set(w.of_series(stdev), load(stdevs + at.offset));
+            at.store(w.of_series(mean), load(means + at.offset));
+            at.store(w.of_series(stdev), load(stdevs + at.offset));
           });
           for (int64_t i = 0; last && i < panels.variables; ++i) {
             const int64_t element = w.last_valid(valid, i);
@@ -48,10 +48,10 @@ void revin_denorm_forward(In y, In center, In stdev, In weight, In bias, double 
   const float guard = weight ? eps * eps : 0;
   prefer_huge_pages(out);
   with_panels(y, [&](const auto& layout) {
-    parallel(Split(layout.count, layout.capacity()), [&](Share share) {
+    parallel(Split(layout.count, layout.capacity()), [&](const Worker& worker) {
       Workspace w(layout, layout.streams(out));
       auto& panels = w.panels;
-      share.for_each([&](int64_t panel, int64_t) {
+      worker.for_each([&](int64_t panel, int64_t) {
         panels.select(panel);
         panels.spread(w.center, [&](auto at) { return w.parameter(bias, at, 0); });
         panels.spread(w.scale, [&](auto at) {

@@ -51,7 +51,7 @@ class InterleavedPanels : public Panels {
       const Vec values = value(at);
       for (int64_t step = 0; step + at.offset < end; step += period) {
         // A whole vector spills into the next step, which is harmless if that is written later.
-        at.offset == 0 ? store(out + step, values) : (at + step).set(out, values);
+        at.offset == 0 ? store(out + step, values) : (at + step).store(out, values);
       }
     });
   }
@@ -79,7 +79,7 @@ class InterleavedPanels : public Panels {
         while (offset_ + kLine <= end) {
           (prefetch(arrays, offset_ + ahead_), ...);
           TSFAST_UNROLL for (int i = 0; i < kLine; i += kLanes) {
-            put(out_ + offset_, column_(Lanes{lane_})(Place<true>{offset_}));
+            put(out_ + offset_, column_(Lanes{lane_})(Span<true>{offset_}));
             offset_ += kLanes;
             lane_ += step_;
             if (lane_ >= width_) lane_ -= width_;
@@ -98,8 +98,8 @@ class InterleavedPanels : public Panels {
    private:
     TSFAST_INLINE void write_ragged(int64_t end) {
       while (offset_ < end) {
-        const Place<false> at{offset_, static_cast<int>(smaller(kLanes, end - offset_))};
-        at.set(out_, column_(Lanes{lane_})(at));
+        const Span<false> at{offset_, static_cast<int>(smaller(kLanes, end - offset_))};
+        at.store(out_, column_(Lanes{lane_})(at));
         offset_ += at.count;
         for (lane_ += at.count; lane_ >= width_;) lane_ -= width_;
       }
@@ -138,14 +138,14 @@ class InterleavedPanels : public Panels {
       const int64_t taken = panels_.sampled_rows_, gap = panels_.sample_gap_;
       for_each_vector(panels_.width_, [&](auto at) TSFAST_LAMBDA {
         Vec total{};
-        for (int64_t row = 0; row < taken; ++row) total += at.get(values + row * gap);
+        for (int64_t row = 0; row < taken; ++row) total += at.load(values + row * gap);
         store(totals_ + at.offset, total);
       });
       return taken * panels_.steps_per_row_;
     }
 
-    template <typename Place>
-    TSFAST_INLINE Vec get(int which, Place at) const {
+    template <typename Span>
+    TSFAST_INLINE Vec get(int which, Span at) const {
       const float* lanes = totals_ + 2 * which * pitch_ + at.offset;
       Vec total = load(lanes);
       for (int64_t step = 1; step < panels_.steps_per_row_; ++step) {
@@ -173,7 +173,7 @@ class InterleavedPanels : public Panels {
         if (rows % 2) visit(at, even);
         TSFAST_UNROLL for (int which = 0; which < kCount; ++which) {
           float *total = totals_ + 2 * which * pitch_ + top.offset, *excess = total + pitch_;
-          const Vec term = only_where(top.inside(), even[which] + odd[which]);
+          const Vec term = only_where(top.active(), even[which] + odd[which]);
           first == 0 ? (store(total, term), store(excess, Vec{}))
                      : add_compensated(total, excess, term);
         }

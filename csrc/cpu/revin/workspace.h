@@ -2,8 +2,8 @@
 #pragma once
 
 #include "common/primitives.h"
+#include "cpu/revin/contiguous.h"
 #include "cpu/revin/interleaved.h"
-#include "cpu/revin/series.h"
 
 namespace tsfast::TSFAST_ISA {
 
@@ -13,8 +13,8 @@ TSFAST_INLINE void with_panels(In x, Body body) {
 }
 
 struct NoMask {
-  template <typename Place>
-  TSFAST_INLINE Vec only(Place, Vec value) const {
+  template <typename Span>
+  TSFAST_INLINE Vec only(Span, Vec value) const {
     return value;
   }
   TSFAST_INLINE bool holds(int64_t) const { return true; }
@@ -22,9 +22,9 @@ struct NoMask {
 
 struct Mask {
   const float* flags;
-  template <typename Place>
-  TSFAST_INLINE Vec only(Place at, Vec value) const {
-    return only_where(at.get(flags) != 0, value);
+  template <typename Span>
+  TSFAST_INLINE Vec only(Span at, Vec value) const {
+    return only_where(at.load(flags) != 0, value);
   }
   TSFAST_INLINE bool holds(int64_t element) const { return flags[element] != 0; }
 };
@@ -39,8 +39,8 @@ template <typename Layout>
 struct Workspace {
   Layout panels;
   bool streaming;
-  Stage x{panels.capacity()}, mask{panels.capacity()};
-  Stage grad{panels.capacity()}, out{panels.capacity()};
+  StagedRegion x{panels.capacity()}, mask{panels.capacity()};
+  StagedRegion grad{panels.capacity()}, out{panels.capacity()};
   PerVariable center{panels}, better_center{panels}, scale{panels}, shift{panels}, count{panels};
   typename Layout::template Sums<1> one{panels};
   typename Layout::template Sums<2> two{panels};
@@ -54,17 +54,17 @@ struct Workspace {
   }
 
   // The panel's part of an optional weight or bias.
-  template <typename Place>
-  TSFAST_INLINE Vec parameter(In tensor, Place at, float otherwise) const {
+  template <typename Span>
+  TSFAST_INLINE Vec parameter(In tensor, Span at, float otherwise) const {
     if (!tensor) return splat(otherwise);
-    return tensor.size[0] == 1 ? splat(*tensor.as()) : at.get(tensor.as() + panels.first_variable);
+    return tensor.size[0] == 1 ? splat(*tensor.as()) : at.load(tensor.as() + panels.first_variable);
   }
 
   // And of a tensor with a value for each series. A missing one is 0.
   float* of_series(In tensor) const { return tensor.as() + panels.first_series; }
-  template <typename Place>
-  TSFAST_INLINE Vec statistic(In tensor, Place at) const {
-    return tensor ? at.get(of_series(tensor)) : Vec{};
+  template <typename Span>
+  TSFAST_INLINE Vec statistic(In tensor, Span at) const {
+    return tensor ? at.load(of_series(tensor)) : Vec{};
   }
 
   // The number of valid steps, but at least 1.
@@ -88,7 +88,7 @@ struct Workspace {
   template <typename Valid>
   void total(const float* values, Valid valid) {
     const auto add = [=](auto at, Vec* sums)
-                         TSFAST_LAMBDA { sums[0] += valid.only(at, at.get(values)); };
+                         TSFAST_LAMBDA { sums[0] += valid.only(at, at.load(values)); };
     one.sweep([=](auto) TSFAST_LAMBDA { return add; }, [](int64_t) {}, values);
   }
 
@@ -97,7 +97,7 @@ struct Workspace {
   void total_deviation(const float* values, Valid valid) {
     const auto column = [&](auto lanes) TSFAST_LAMBDA {
       return [=, middle = lanes.of(center)](auto at, Vec* sums)
-                 TSFAST_LAMBDA { sums[0] += valid.only(at, at.get(values) - middle); };
+                 TSFAST_LAMBDA { sums[0] += valid.only(at, at.load(values) - middle); };
     };
     one.sweep(column, [](int64_t) {});
   }
@@ -112,7 +112,7 @@ struct Workspace {
   }
   void guess_center(const float* values, Mask valid) {
     total(values, valid);
-    panels.spread(center, [&](auto at) { return shortened(one.get(0, at) / at.get(count)); });
+    panels.spread(center, [&](auto at) { return shortened(one.get(0, at) / at.load(count)); });
   }
 
   // The statistics, from the deviations about `center`. Returns whether that was within one
@@ -122,7 +122,7 @@ struct Workspace {
   bool statistics(const float* values, Valid valid, float eps, float* mean, float* stdev) {
     const auto column = [&](auto lanes) TSFAST_LAMBDA {
       return [=, middle = lanes.of(center)](auto at, Vec* sums) TSFAST_LAMBDA {
-        const Vec deviation = valid.only(at, at.get(values) - middle);
+        const Vec deviation = valid.only(at, at.load(values) - middle);
         sums[0] += deviation;
         sums[1] += deviation * deviation;
       };
@@ -137,7 +137,7 @@ struct Workspace {
       store(stdev + at.offset, sqrt(variance + eps));
       const Ints near = (offset * offset <= variance) & (variance < __builtin_inff());
       store(better_center + at.offset, near ? middle : middle + offset);
-      any_far |= at.inside() & ~near;
+      any_far |= at.active() & ~near;
     });
     return all(~any_far);
   }
@@ -154,7 +154,7 @@ struct Workspace {
     writer(result, streaming, [=](auto lanes) TSFAST_LAMBDA {
       const Vec middle = lanes.of(centers), factor = lanes.of(scales), offset = lanes.of(shifts);
       return [=](auto at) TSFAST_LAMBDA {
-        return valid.only(at, (at.get(values) - middle) * factor) + offset;
+        return valid.only(at, (at.load(values) - middle) * factor) + offset;
       };
     }).finish(values);
   }
@@ -165,16 +165,16 @@ struct Workspace {
   void transform_gradient(const float* values, const float* grads, Valid valid, float* result) {
     const auto column = [&](auto lanes) TSFAST_LAMBDA {
       return [=, middle = lanes.of(center)](auto at, Vec* sums) TSFAST_LAMBDA {
-        const Vec g = at.get(grads);
+        const Vec g = at.load(grads);
         sums[0] += valid.only(at, g);
-        sums[1] += valid.only(at, g * (at.get(values) - middle));
+        sums[1] += valid.only(at, g * (at.load(values) - middle));
       };
     };
     if (!result) return two.sweep(column, [](int64_t) {}, values, grads);
     const float* scales = scale;
     auto scaled = writer(result, streaming, [=](auto lanes) TSFAST_LAMBDA {
       return [=, factor = lanes.of(scales)](auto at)
-                 TSFAST_LAMBDA { return valid.only(at, at.get(grads) * factor); };
+                 TSFAST_LAMBDA { return valid.only(at, at.load(grads) * factor); };
     });
     two.sweep(column, [&](int64_t end) TSFAST_LAMBDA { scaled.advance(end, values, grads); });
     scaled.finish();
@@ -187,7 +187,7 @@ struct Workspace {
     writer(result, false, [=](auto lanes) TSFAST_LAMBDA {
       const Vec middle = lanes.of(centers), factor = lanes.of(scales), offset = lanes.of(shifts);
       return [=](auto at) TSFAST_LAMBDA {
-        return at.get(result) + valid.only(at, (at.get(values) - middle) * factor + offset);
+        return at.load(result) + valid.only(at, (at.load(values) - middle) * factor + offset);
       };
     }).finish();
   }

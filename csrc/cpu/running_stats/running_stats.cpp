@@ -23,7 +23,7 @@ void move_towards(Out running, const float* batch, float factor, float momentum)
   write(whole(running), values, channels);
 }
 
-void track(In batch, Out mean, Out variance, Out count, float momentum, float correction) {
+void update(In batch, Out mean, Out variance, Out count, float momentum, float correction) {
   if (count) {
     const int64_t batches = ++*count.as<int64_t>();
     if (momentum < 0) momentum = 1.0f / batches;
@@ -43,8 +43,8 @@ void running_stats_freeze(In mean1, In variance1, In mean2, In variance2, Out fr
 void running_stats_update(In batch1, Out mean1, Out variance1, Out count1, double momentum1,
                           In batch2, Out mean2, Out variance2, Out count2, double momentum2,
                           double correction) {
-  track(batch1, mean1, variance1, count1, momentum1, correction);
-  if (batch2) track(batch2, mean2, variance2, count2, momentum2, correction);
+  update(batch1, mean1, variance1, count1, momentum1, correction);
+  if (batch2) update(batch2, mean2, variance2, count2, momentum2, correction);
 }
 
 }  // namespace tsfast::TSFAST_ISA

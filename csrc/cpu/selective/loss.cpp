@@ -10,14 +10,14 @@ namespace {
 constexpr int32_t kDropped = INT32_MIN;
 
 template <bool kWhole>
-TSFAST_INLINE Ints get_flags(Place<kWhole> at, const uint8_t* flags) {
+TSFAST_INLINE Ints get_flags(Span<kWhole> at, const uint8_t* flags) {
   Bytes bytes{};
   std::memcpy(&bytes, flags + at.offset, kWhole ? kLanes : at.count);
   return Bool::widen(bytes) != 0;
 }
 
 template <bool kWhole>
-TSFAST_INLINE void set_flags(Place<kWhole> at, uint8_t* flags, Ints condition) {
+TSFAST_INLINE void set_flags(Span<kWhole> at, uint8_t* flags, Ints condition) {
   const Bytes bytes = __builtin_convertvector(to_shorts((Bits)condition >> 31), Bytes);
   std::memcpy(flags + at.offset, &bytes, kWhole ? kLanes : at.count);
 }
@@ -61,16 +61,16 @@ class SquaredErrors {
   }
 
  private:
-  Partials<double> sums_;
+  PartialSums<double> sums_;
 };
 
 void masked_mse(In prediction, In target, In mask, Out loss, Out kept) {
   const Windows windows = Windows::joined(prediction, {&target, &mask});
   const Split split(windows.pieces(), windows.piece_size);
   const SquaredErrors squares(split);
-  parallel(split, [&](Share share) {
+  parallel(split, [&](const Worker& worker) {
     ErrorReader reader{prediction, target, mask, windows.piece_size};
-    share.for_each([&](int64_t index, int64_t chunk) {
+    worker.for_each([&](int64_t index, int64_t chunk) {
       const Piece piece = windows.piece(index);
       squares.add(chunk, piece.size(), [errors = reader.read(piece)](auto at) TSFAST_LAMBDA {
         return Kept{only_where(errors.valid(at), errors.get(at)), errors.valid(at)};
@@ -103,12 +103,12 @@ class Selector {
       for_each_vector(piece.size(), [=](auto at) TSFAST_LAMBDA {
         const Vec error = source.get(at) + 0.f;  // Never -0.0.
         const Ints valid = source.valid(at);
-        look_ahead(at, own);
-        at.set(own, valid ? error : (Vec)(Ints{} + kDropped));
+        prefetch_ahead(at, own);
+        at.store(own, valid ? error : (Vec)(Ints{} + kDropped));
         if (!scores) return;
-        look_ahead(at, estimates, scores);
-        const Vec score = abs(error) - abs(at.get(source.target) - at.get(estimates));
-        at.set(scores, (Vec)((Ints)score | ~valid));  // NaN under the mask.
+        prefetch_ahead(at, estimates, scores);
+        const Vec score = abs(error) - abs(at.load(source.target) - at.load(estimates));
+        at.store(scores, (Vec)((Ints)score | ~valid));  // NaN under the mask.
       });
     }
     if (estimate_) find_bounds();
@@ -122,13 +122,13 @@ class Selector {
       const int64_t first = index * windows_.piece_size;
       squares.add(chunk, windows_.piece(0, index).size(), [=](auto local) TSFAST_LAMBDA {
         const auto at = local + first;
-        look_ahead(at, errors);
-        const Vec error = at.get(errors);
-        Ints drop = ((Ints)error == kDropped) | ~at.inside();
-        if (scores) drop |= at.get(scores) < local.get(bounds);
+        prefetch_ahead(at, errors);
+        const Vec error = at.load(errors);
+        Ints drop = ((Ints)error == kDropped) | ~at.active();
+        if (scores) drop |= at.load(scores) < local.load(bounds);
         if (uncertain) drop |= get_flags(at, uncertain) & (error == error);
         const Kept kept{drop ? (Vec)(Ints{} + kDropped) : error, ~drop};
-        at.set(errors, kept.errors);
+        at.store(errors, kept.errors);
         set_flags(at, keep, kept.where);
         return kept;
       });
@@ -140,7 +140,7 @@ class Selector {
   void find_bounds() {
     const int64_t variables = windows_.variables;
     for_each_vector(variables,
-                    [&](auto at) { at.set(bounds_, finder_.bound(scores_, variables, at)); });
+                    [&](auto at) { at.store(bounds_, finder_.bound(scores_, variables, at)); });
     for (int64_t filled = variables; filled < windows_.piece_size; filled *= 2) {
       const int64_t count = smaller(filled, windows_.piece_size - filled);
       std::memcpy(bounds_ + filled, bounds_, count * sizeof(float));
@@ -150,7 +150,7 @@ class Selector {
   const Windows& windows_;
   ErrorReader reader_;
   In estimate_;
-  Stage estimates_;
+  StagedRegion estimates_;
   QuantileFinder finder_;
   Buffer<float> scores_, bounds_;
 };
@@ -162,10 +162,10 @@ void selective_mse(In prediction, In target, In mask, In estimate, In start, In 
   const Split split(windows.count, 4 * size);
   const SquaredErrors squares(split);
   prefer_huge_pages(error);
-  parallel(split, [&](Share share) {
+  parallel(split, [&](const Worker& worker) {
     Selector selector(windows, prediction, target, mask, estimate, anomaly_ratio);
     const Buffer<float> unwanted(error ? 0 : size);
-    share.for_each([&](int64_t window, int64_t chunk) {
+    worker.for_each([&](int64_t window, int64_t chunk) {
       float* errors = error ? error.as() + window * size : unwanted;
       const int64_t first_step = uncertain ? start.as<int64_t>()[window] : -1;
       const uint8_t* table = windows.inside(first_step, uncertain.size[0])
@@ -213,20 +213,20 @@ void selective_backward(In prediction, In target, In keep, In kept, In dloss, Ou
   const int64_t count = *kept.as<int64_t>();
   const float scale = count < 0 ? 0 : 2.0 * *dloss.as() / larger(count, 1);
   prefer_huge_pages(dprediction);
-  parallel(Split(windows.pieces(), windows.piece_size), [&](Share share) {
+  parallel(Split(windows.pieces(), windows.piece_size), [&](const Worker& worker) {
     ErrorReader reader{prediction, target, keep, windows.piece_size};
-    Stage result(windows.piece_size);
-    share.for_each([&](int64_t index, int64_t) {
+    StagedRegion result(windows.piece_size);
+    worker.for_each([&](int64_t index, int64_t) {
       const Piece piece = windows.piece(index);
       const Errors errors = reader.read(piece);
       float* grads = result.output(piece.of(dprediction));
       for_each_vector(piece.size(), [=](auto at) TSFAST_LAMBDA {
-        look_ahead(at, grads);
+        prefetch_ahead(at, grads);
         if (errors.target)
-          return at.set(grads, only_where(errors.valid(at), errors.get(at) * scale));
-        look_ahead(at, errors.prediction);
-        const Vec error = at.get(errors.prediction);
-        at.set(grads, only_where(error != 0, error * scale));
+          return at.store(grads, only_where(errors.valid(at), errors.get(at) * scale));
+        prefetch_ahead(at, errors.prediction);
+        const Vec error = at.load(errors.prediction);
+        at.store(grads, only_where(error != 0, error * scale));
       });
       result.commit(piece.of(dprediction));
     });

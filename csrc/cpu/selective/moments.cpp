@@ -7,20 +7,20 @@ namespace {
 // Cells of the table, and what float32 could not hold of their means and squares in this call.
 // Without that, the moments of a step with very many windows would drift.
 struct Cells {
-  float *counts, *means, *squares, *mean_rests, *square_excesses;
+  float *counts, *means, *squares, *mean_residues, *square_compensations;
 
   // Welford's update.
-  template <typename Place>
-  TSFAST_INLINE void add(Place at, Vec value, Ints usable) const {
-    look_ahead(at, counts, means, squares);
-    const Vec count = at.get(counts) + only_where(usable, splat(1));
-    const Vec mean = at.get(means), rest = at.get(mean_rests);
-    const Vec deviation = only_where(usable, value - mean - rest);
-    const Vec shift = only_where(usable, deviation / count), moved = mean + (rest + shift);
-    at.set(counts, count);
-    at.set(means, moved);
-    at.set(mean_rests, (rest + shift) - (moved - mean));
-    add_compensated(squares, square_excesses, deviation * (deviation - shift), at);
+  template <typename Span>
+  TSFAST_INLINE void add(Span at, Vec value, Ints usable) const {
+    prefetch_ahead(at, counts, means, squares);
+    const Vec count = at.load(counts) + only_where(usable, splat(1));
+    const Vec mean = at.load(means), residue = at.load(mean_residues);
+    const Vec deviation = only_where(usable, value - mean - residue);
+    const Vec shift = only_where(usable, deviation / count), moved = mean + (residue + shift);
+    at.store(counts, count);
+    at.store(means, moved);
+    at.store(mean_residues, (residue + shift) - (moved - mean));
+    add_compensated(squares, square_compensations, deviation * (deviation - shift), at);
   }
 };
 
@@ -42,10 +42,10 @@ void selective_moments(Out moments, In prediction, In target, In mask, In start,
   const int64_t stretch = windows.piece_steps, stretches = divide_up(end - earliest, stretch);
   const int64_t cost = divide_up(windows.count * windows.horizon * variables, stretches);
   const int64_t plane = num_steps * variables;
-  parallel(Split(stretches, cost), [&](Share share) {
+  parallel(Split(stretches, cost), [&](const Worker& worker) {
     ErrorReader reader{prediction, target, mask, windows.piece_size};
-    const Buffer<float> lost(2 * windows.piece_size);
-    share.for_each([&](int64_t index, int64_t) {
+    const Buffer<float> low_bits(2 * windows.piece_size);
+    worker.for_each([&](int64_t index, int64_t) {
       const int64_t top = earliest + index * stretch;
       bool reached = false;
       for (int64_t window = 0; window < windows.count; ++window) {
@@ -54,12 +54,13 @@ void selective_moments(Out moments, In prediction, In target, In mask, In start,
         const int64_t first = larger(top, origin);
         const int64_t steps = smaller(top + stretch, origin + windows.horizon) - first;
         if (steps <= 0) continue;
-        if (!reached) std::memset(lost, 0, 2 * windows.piece_size * sizeof(float));
+        if (!reached) std::memset(low_bits, 0, 2 * windows.piece_size * sizeof(float));
         reached = true;
         const Errors errors = reader.read({window, first - origin, steps, variables});
-        float *table = moments.as() + first * variables, *rests = lost + (first - top) * variables;
-        const Cells cells{table, table + plane, table + 2 * plane, rests,
-                          rests + windows.piece_size};
+        float *table = moments.as() + first * variables,
+              *residues = low_bits + (first - top) * variables;
+        const Cells cells{table, table + plane, table + 2 * plane, residues,
+                          residues + windows.piece_size};
         for_each_vector(steps * variables, [=](auto at) TSFAST_LAMBDA {
           const Vec error = errors.get(at);
           const Ints usable = errors.valid(at) & (abs(error) < __builtin_inff());

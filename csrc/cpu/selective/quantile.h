@@ -9,7 +9,7 @@ class QuantileFinder {
  public:
   // `ratio` is in units of 2**-32.
   QuantileFinder(int64_t length, int64_t ratio)
-      : length_(round_up(length, kUnrolled)), steps_(length), ratio_(ratio), scores_(length_) {
+      : length_(round_up(length, kStepsAtOnce)), steps_(length), ratio_(ratio), scores_(length_) {
     for (int64_t step = steps_; step < length_; ++step) scores_[step] = splat(__builtin_nanf(""));
   }
 
@@ -19,25 +19,26 @@ class QuantileFinder {
   // Each round counts the scores under a guess, and narrows a bracket around the bound: about ten
   // rounds in all. Series run in separate lanes with no branch on their values, which is several
   // times faster than quickselect.
-  template <typename Place>
-  Vec bound(const float* scores, int64_t pitch, Place at) {
-    const Survey survey = gather(scores, pitch, at);
+  template <typename Span>
+  Vec bound(const float* scores, int64_t pitch, Span at) {
+    const Summary summary = gather(scores, pitch, at);
     Ints rank{};
     for (int lane = 0; lane < at.count; ++lane) {
-      rank[lane] = (ratio_ * larger(survey.count[lane] - 1, 0) + UINT32_MAX) >> 32;
+      rank[lane] = (ratio_ * larger(summary.count[lane] - 1, 0) + UINT32_MAX) >> 32;
     }
     // At most `rank` scores are under `low`, and more than that are under `high`.
-    Ints low = key(survey.least), high = key(survey.most) + 1;
-    Ints under_low{}, under_high = survey.count;
+    Ints low = key(summary.least), high = key(summary.most) + 1;
+    Ints under_low{}, under_high = summary.count;
     const auto is_open = [&]() TSFAST_LAMBDA { return (under_low != rank) & (low + 1 != high); };
     for (int round = 0; !all(~is_open()); ++round) {
       Ints guess;
       if (round < 2) {  // Scores lie about 0, and outliers would mislead an interpolation.
-        const Vec reach = round == 0 ? Vec{} : survey.magnitude / real(survey.count);
+        const Vec reach = round == 0 ? Vec{} : summary.magnitude / to_float(summary.count);
         guess = key(under_low > 0 ? reach : -reach);
       } else if (round < kInterpolations) {
-        const Vec share = (real(rank - under_low) + 0.5f) / real(under_high - under_low + 1);
-        guess = key(value(low) + (value(high) - value(low)) * share);
+        const Vec fraction =
+            (to_float(rank - under_low) + 0.5f) / to_float(under_high - under_low + 1);
+        guess = key(value(low) + (value(high) - value(low)) * fraction);
       } else if (round % 4 != 1) {  // What is left is a few scores, or ties: take the next one.
         low = is_open() ? key(least_from(value(low))) : low;
         guess = low;
@@ -55,9 +56,9 @@ class QuantileFinder {
   }
 
  private:
-  static constexpr int kUnrolled = 8, kInterpolations = 10;
+  static constexpr int kStepsAtOnce = 8, kInterpolations = 10;
 
-  struct Survey {
+  struct Summary {
     Vec least, most, magnitude;
     Ints count;
   };
@@ -66,21 +67,21 @@ class QuantileFinder {
   static TSFAST_INLINE Ints reordered(Ints bits) { return bits ^ ((bits >> 31) & INT32_MAX); }
   static TSFAST_INLINE Ints key(Vec value) { return reordered((Ints)value); }
   static TSFAST_INLINE Vec value(Ints key) { return (Vec)reordered(key); }
-  static TSFAST_INLINE Vec real(Ints count) { return __builtin_convertvector(count, Vec); }
+  static TSFAST_INLINE Vec to_float(Ints count) { return __builtin_convertvector(count, Vec); }
 
-  template <typename Place>
-  TSFAST_INLINE Survey gather(const float* scores, int64_t pitch, Place at) {
-    Survey survey{splat(__builtin_inff()), splat(-__builtin_inff()), {}, {}};
+  template <typename Span>
+  TSFAST_INLINE Summary gather(const float* scores, int64_t pitch, Span at) {
+    Summary summary{splat(__builtin_inff()), splat(-__builtin_inff()), {}, {}};
     Vec* column = scores_;
     for (int64_t step = 0, steps = steps_; step < steps; ++step) {
       prefetch(scores, step * pitch + at.offset + 2 * kLine);
-      const Vec score = column[step] = at.get(scores + step * pitch);
-      survey.least = score < survey.least ? score : survey.least;
-      survey.most = score > survey.most ? score : survey.most;
-      survey.magnitude += only_where(score == score, abs(score));
-      survey.count -= score == score;
+      const Vec score = column[step] = at.load(scores + step * pitch);
+      summary.least = score < summary.least ? score : summary.least;
+      summary.most = score > summary.most ? score : summary.most;
+      summary.magnitude += only_where(score == score, abs(score));
+      summary.count -= score == score;
     }
-    return survey;
+    return summary;
   }
 
   static TSFAST_INLINE Ints count_if_less(Ints counts, Vec a, Vec b) {
@@ -95,8 +96,9 @@ class QuantileFinder {
 
   TSFAST_INLINE Ints count_under(Vec guess) const {
     Ints even{}, odd{};
-    for (const Vec *scores = scores_, *end = scores + length_; scores < end; scores += kUnrolled) {
-      TSFAST_UNROLL for (int i = 0; i < kUnrolled; i += 2) {
+    for (const Vec *scores = scores_, *end = scores + length_; scores < end;
+         scores += kStepsAtOnce) {
+      TSFAST_UNROLL for (int i = 0; i < kStepsAtOnce; i += 2) {
         even = count_if_less(even, scores[i], guess);
         odd = count_if_less(odd, scores[i + 1], guess);
       }

@@ -52,8 +52,8 @@ struct Windows {
 };
 
 // The processor's own prefetcher starts afresh on every page, which these short runs never outgrow.
-template <typename Place, typename... Arrays>
-TSFAST_INLINE void look_ahead(Place at, Arrays... arrays) {
+template <typename Span, typename... Arrays>
+TSFAST_INLINE void prefetch_ahead(Span at, Arrays... arrays) {
   (prefetch(arrays, at.offset + 32 * kLine), ...);
 }
 
@@ -61,21 +61,21 @@ TSFAST_INLINE void look_ahead(Place at, Arrays... arrays) {
 struct Errors {
   const float *prediction, *target, *mask;
 
-  template <typename Place>
-  TSFAST_INLINE Vec get(Place at) const {
-    look_ahead(at, prediction, target);
-    return at.get(prediction) - at.get(target);
+  template <typename Span>
+  TSFAST_INLINE Vec get(Span at) const {
+    prefetch_ahead(at, prediction, target);
+    return at.load(prediction) - at.load(target);
   }
-  template <typename Place>
-  TSFAST_INLINE Ints valid(Place at) const {
-    return mask ? at.get(mask) != 0 : at.inside();
+  template <typename Span>
+  TSFAST_INLINE Ints valid(Span at) const {
+    return mask ? at.load(mask) != 0 : at.active();
   }
 };
 
 struct ErrorReader {
   In prediction, target, mask;
   int64_t capacity;
-  Stage predictions{capacity}, targets{capacity}, flags{capacity};
+  StagedRegion predictions{capacity}, targets{capacity}, flags{capacity};
 
   TSFAST_INLINE Errors read(const Piece& piece) {
     return {predictions.input(piece.of(prediction)), targets.input(piece.of(target)),

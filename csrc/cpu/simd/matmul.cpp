@@ -6,7 +6,7 @@ namespace tsfast::TSFAST_ISA {
 namespace {
 
 // Asks for upcoming memory a little at a time: a burst of requests would wait for one another.
-struct Fetcher {
+struct Prefetcher {
   uintptr_t address, step;
 
   TSFAST_INLINE void advance() {
@@ -19,11 +19,11 @@ struct Fetcher {
 constexpr int kMostVectors = kLanes == 16 ? 4 : 2;
 
 template <int kRows, int kVectors>
-TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows start, float* out,
-                                  int64_t out_pitch, int64_t columns, Fetcher& fetcher) {
+TSFAST_INLINE void multiply_block(Strided left, Rows right, int64_t depth, Rows start, float* out,
+                                  int64_t out_pitch, int64_t columns, Prefetcher& prefetcher) {
   Vec sums[kRows][kVectors] = {};
   _Pragma("GCC unroll 2") for (; depth > 0; --depth) {
-    fetcher.advance();
+    prefetcher.advance();
     Vec rights[kVectors];
     TSFAST_UNROLL for (int i = 0; i < kVectors; ++i) rights[i] = load(right.data + i * kLanes);
     TSFAST_UNROLL for (int row = 0; row < kRows; ++row) {
@@ -52,28 +52,28 @@ TSFAST_INLINE void multiply_block(Scalars left, Rows right, int64_t depth, Rows 
 
 // `columns` is a multiple of the block's width, unless that is one vector.
 template <int kVectors>
-void multiply_columns(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns,
-                      Rows start, float* out, int64_t out_pitch, Fetcher& shared_fetcher) {
+void multiply_columns(Strided left, Rows right, int64_t rows, int64_t depth, int64_t columns,
+                      Rows start, float* out, int64_t out_pitch, Prefetcher& shared_prefetcher) {
   // As many rows as there are registers for. One vector a row needs many, to hide the latency.
   constexpr int kMostRows = kVectors == 1 ? 9 : kVectors > kMostVectors ? 4 : kBlockRows;
-  Fetcher fetcher = shared_fetcher;  // A copy stays in registers.
+  Prefetcher prefetcher = shared_prefetcher;  // A copy stays in registers.
   for (int64_t row = 0; row < rows;) {
     // Few rows cannot keep the multipliers busy, so the last two blocks share them evenly.
     const int64_t remaining = rows - row;
     const int64_t height =
         remaining > kMostRows ? smaller(kMostRows, (remaining + 1) / 2) : remaining;
-    const Scalars strip{left.data + row * left.row_stride, left.row_stride, left.column_stride};
+    const Strided strip{left.data + row * left.row_stride, left.row_stride, left.column_stride};
     with_constant<kMostRows>(height, [&](auto count) TSFAST_LAMBDA {
       for (int64_t column = 0; column < columns; column += kVectors * kLanes) {
         const float* first = start.data ? start.data + row * start.pitch + column : nullptr;
         multiply_block<count.value, kVectors>(strip, {right.data + column, right.pitch}, depth,
                                               {first, start.pitch}, out + row * out_pitch + column,
-                                              out_pitch, columns - column, fetcher);
+                                              out_pitch, columns - column, prefetcher);
       }
     });
     row += height;
   }
-  shared_fetcher = fetcher;
+  shared_prefetcher = prefetcher;
 }
 
 template <int kLeft, int kRight>
@@ -104,20 +104,20 @@ void dot_strip(Rows left, Rows right, int64_t right_rows, int64_t length, float*
 
 }  // namespace
 
-void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
-              float* out, int64_t out_pitch, Upcoming upcoming) {
+void multiply(Strided left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
+              float* out, int64_t out_pitch, PrefetchRange next) {
   const int64_t blocks = divide_up(rows, kBlockRows) * divide_up(columns, kMostVectors * kLanes);
-  Fetcher fetcher{reinterpret_cast<uintptr_t>(out), 0};
-  if (upcoming.data) {
-    const int64_t step = divide_up(4 * upcoming.count, blocks * larger(1, depth));
-    fetcher = {reinterpret_cast<uintptr_t>(upcoming.data) + 4 * upcoming.offset,
-               static_cast<uintptr_t>(smaller(step, 4 * kLine))};
+  Prefetcher prefetcher{reinterpret_cast<uintptr_t>(out), 0};
+  if (next.data) {
+    const int64_t step = divide_up(4 * next.count, blocks * larger(1, depth));
+    prefetcher = {reinterpret_cast<uintptr_t>(next.data) + 4 * next.offset,
+                  static_cast<uintptr_t>(smaller(step, 4 * kLine))};
   }
   int64_t column = 0;
   const auto advance = [&](auto vectors, int64_t count) TSFAST_LAMBDA {
     multiply_columns<vectors.value>(left, {right.data + column, right.pitch}, rows, depth, count,
                                     {start.data ? start.data + column : nullptr, start.pitch},
-                                    out + column, out_pitch, fetcher);
+                                    out + column, out_pitch, prefetcher);
     column += count;
   };
   // Blocks one vector wide are slow, so with two to a block, an odd count ends in a three.

@@ -10,7 +10,7 @@ constexpr int kBlockRows = 6;
 constexpr int kBlockColumns = 2 * kLanes;
 
 // The left factor is read a scalar at a time, so its rows may overlap, as patches do.
-struct Scalars {
+struct Strided {
   const float* data;
   int64_t row_stride, column_stride;
 };
@@ -21,15 +21,15 @@ struct Rows {
 };
 
 // Memory that will be wanted next. A product fetches it in order as it goes, which hides the wait.
-struct Upcoming {
+struct PrefetchRange {
   const float* data = nullptr;
   int64_t offset = 0, count = 0;
 };
 
 // out = start + left right. `start` may be `out` itself, one row for all (pitch 0), or null. The
 // rows of `right` and `start` are read in whole vectors; those of `out` end at `columns`.
-void multiply(Scalars left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
-              float* out, int64_t out_pitch, Upcoming upcoming = {});
+void multiply(Strided left, Rows right, int64_t rows, int64_t depth, int64_t columns, Rows start,
+              float* out, int64_t out_pitch, PrefetchRange next = {});
 
 // out[i][j] += dot(left row i, right row j), where `length` is a multiple of kLanes.
 void add_dot_products(Rows left, int64_t left_rows, Rows right, int64_t right_rows, int64_t length,

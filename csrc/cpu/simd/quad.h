@@ -5,26 +5,26 @@
 
 namespace tsfast::TSFAST_ISA {
 
-using UnalignedQuad __attribute__((aligned(1))) = Quad;
+using UnalignedFloat4 __attribute__((aligned(1))) = Float4;
 
-TSFAST_INLINE Quad load_quad(const float* from) {
-  return *reinterpret_cast<const UnalignedQuad*>(from);
+TSFAST_INLINE Float4 load4(const float* from) {
+  return *reinterpret_cast<const UnalignedFloat4*>(from);
 }
-TSFAST_INLINE void store_quad(float* to, Quad value) {
-  *reinterpret_cast<UnalignedQuad*>(to) = value;
+TSFAST_INLINE void store4(float* to, Float4 value) {
+  *reinterpret_cast<UnalignedFloat4*>(to) = value;
 }
 
 // to(j)[i] = from(i)[j] for i and j under 4.
 template <typename From, typename To>
-TSFAST_INLINE void transpose_quads(From from, To to) {
-  const Quad a = load_quad(from(0)), b = load_quad(from(1));
-  const Quad c = load_quad(from(2)), d = load_quad(from(3));
+TSFAST_INLINE void transpose4x4(From from, To to) {
+  const Float4 a = load4(from(0)), b = load4(from(1));
+  const Float4 c = load4(from(2)), d = load4(from(3));
 #ifdef __x86_64__  // GCC would rebuild the portable form from single floats.
-  Quad rows[4] = {a, b, c, d};
+  Float4 rows[4] = {a, b, c, d};
   _MM_TRANSPOSE4_PS(rows[0], rows[1], rows[2], rows[3]);
-  TSFAST_UNROLL for (int j = 0; j < 4; ++j) store_quad(to(j), rows[j]);
+  TSFAST_UNROLL for (int j = 0; j < 4; ++j) store4(to(j), rows[j]);
 #else
-  TSFAST_UNROLL for (int j = 0; j < 4; ++j) store_quad(to(j), Quad{a[j], b[j], c[j], d[j]});
+  TSFAST_UNROLL for (int j = 0; j < 4; ++j) store4(to(j), Float4{a[j], b[j], c[j], d[j]});
 #endif
 }
 

@@ -58,9 +58,10 @@ TSFAST_INLINE void add_sums(float* totals, const Vec (&vectors)[kCount]) {
   const auto pair = [](Vec a, Vec b)
                         TSFAST_LAMBDA { return shuffle<Zip<0>>(a, b) + shuffle<Zip<1>>(a, b); };
   TSFAST_UNROLL for (int i = 0; i + 4 <= kCount; i += 4) {
-    Quad four;
+    Float4 four;
     std::memcpy(&four, totals + i, sizeof four);
-    four += sum_quads(pair(pair(vectors[i], vectors[i + 2]), pair(vectors[i + 1], vectors[i + 3])));
+    four +=
+        sum_to_four(pair(pair(vectors[i], vectors[i + 2]), pair(vectors[i + 1], vectors[i + 3])));
     std::memcpy(totals + i, &four, sizeof four);
   }
   TSFAST_UNROLL for (int i = kCount / 4 * 4; i < kCount; ++i) totals[i] += sum(vectors[i]);

@@ -172,19 +172,19 @@ TSFAST_INLINE Vec sqrt(Vec value) {
 #endif
 }
 
-using Quad = float __attribute__((vector_size(16)));
+using Float4 = float __attribute__((vector_size(16)));
 
-TSFAST_INLINE Quad sum_quads(Vec value) {
-  Quad total = {value[0], value[1], value[2], value[3]};
+TSFAST_INLINE Float4 sum_to_four(Vec value) {
+  Float4 total = {value[0], value[1], value[2], value[3]};
   TSFAST_UNROLL for (int i = 4; i < kLanes; i += 4) {
-    total += Quad{value[i], value[i + 1], value[i + 2], value[i + 3]};
+    total += Float4{value[i], value[i + 1], value[i + 2], value[i + 3]};
   }
   return total;
 }
 
 TSFAST_INLINE float sum(Vec value) {
-  Quad total = sum_quads(value);
-  total += Quad{total[2], total[3], total[2], total[3]};
+  Float4 total = sum_to_four(value);
+  total += Float4{total[2], total[3], total[2], total[3]};
   return total[0] + total[1];
 }
 
@@ -197,33 +197,37 @@ TSFAST_INLINE void prefetch(const float* base, int64_t offset) {
 
 // A place in an array: a whole vector, or the few elements at the array's end.
 template <bool kWhole>
-struct Place {
+struct Span {
   int64_t offset;
   int count = kLanes;
 
-  TSFAST_INLINE Place operator+(int64_t shift) const { return {offset + shift, count}; }
-  TSFAST_INLINE Vec get(const float* array) const {
-    return kWhole ? load(array + offset) : load(array + offset, count);
+  TSFAST_INLINE Span operator+(int64_t shift) const { return {offset + shift, count}; }
+  TSFAST_INLINE Vec load(const float* array) const {
+    return kWhole ? TSFAST_ISA::load(array + offset) : TSFAST_ISA::load(array + offset, count);
   }
-  TSFAST_INLINE void set(float* array, Vec value) const {
-    kWhole ? store(array + offset, value) : store(array + offset, value, count);
+  TSFAST_INLINE void store(float* array, Vec value) const {
+    kWhole ? TSFAST_ISA::store(array + offset, value)
+           : TSFAST_ISA::store(array + offset, value, count);
   }
-  TSFAST_INLINE Ints inside() const { return kWhole ? ~Ints{} : lane_numbers() < count; }
+  TSFAST_INLINE Ints active() const { return kWhole ? ~Ints{} : lane_numbers() < count; }
 };
 
-// Kahan's summation, whose error does not grow with the number of terms. `excess` starts at 0.
+// Kahan's summation, whose error does not grow with the number of terms. `compensation` starts at
+// 0.
 template <bool kWhole = true>
-TSFAST_INLINE void add_compensated(float* total, float* excess, Vec term, Place<kWhole> at = {0}) {
-  const Vec before = at.get(total), corrected = term - at.get(excess), after = before + corrected;
-  at.set(total, after);
-  at.set(excess, only_where(abs(after) < __builtin_inff(), (after - before) - corrected));
+TSFAST_INLINE void add_compensated(float* total, float* compensation, Vec term,
+                                   Span<kWhole> at = {0}) {
+  const Vec before = at.load(total), corrected = term - at.load(compensation),
+            after = before + corrected;
+  at.store(total, after);
+  at.store(compensation, only_where(abs(after) < __builtin_inff(), (after - before) - corrected));
 }
 
 template <typename Body>
 TSFAST_INLINE void for_each_vector(int64_t count, Body body) {
   int64_t offset = 0;
-  for (; offset + kLanes <= count; offset += kLanes) body(Place<true>{offset});
-  if (offset < count) body(Place<false>{offset, static_cast<int>(count - offset)});
+  for (; offset + kLanes <= count; offset += kLanes) body(Span<true>{offset});
+  if (offset < count) body(Span<false>{offset, static_cast<int>(count - offset)});
 }
 
 template <int kValue>

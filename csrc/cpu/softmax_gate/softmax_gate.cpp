@@ -8,13 +8,14 @@ namespace {
 TSFAST_INLINE float highest_of(const float* row, int64_t width) {
   const auto higher = [](auto a, auto b) TSFAST_LAMBDA { return a > b ? a : b; };
   Vec best = splat(row[0]);
-  for_each_vector(
-      width, [&](auto at) TSFAST_LAMBDA { best = at.inside() ? higher(best, at.get(row)) : best; });
-  Quad four = {best[0], best[1], best[2], best[3]};
+  for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
+    best = at.active() ? higher(best, at.load(row)) : best;
+  });
+  Float4 four = {best[0], best[1], best[2], best[3]};
   TSFAST_UNROLL for (int i = 4; i < kLanes; i += 4) {
-    four = higher(four, Quad{best[i], best[i + 1], best[i + 2], best[i + 3]});
+    four = higher(four, Float4{best[i], best[i + 1], best[i + 2], best[i + 3]});
   }
-  four = higher(four, Quad{four[2], four[3], four[2], four[3]});
+  four = higher(four, Float4{four[2], four[3], four[2], four[3]});
   return higher(four[0], four[1]);
 }
 
@@ -33,8 +34,8 @@ class Softmax {
     for (int64_t row = 0; row < rows; ++row, logits += width) {
       const float highest = highest_of(logits, width);
       for_each_vector(width, [=](auto at) TSFAST_LAMBDA {
-        const Vec exponent = to_base_two(at.get(logits) - highest);
-        store(powers + row * pitch + at.offset, only_where(at.inside(), exponent));
+        const Vec exponent = to_base_two(at.load(logits) - highest);
+        store(powers + row * pitch + at.offset, only_where(at.active(), exponent));
       });
     }
     for (int64_t j = 0; j < rows * pitch; j += kLanes) {
@@ -53,7 +54,7 @@ class Softmax {
 
  private:
   const RowTiles& tiles_;
-  RowStage logits_;
+  StagedRows logits_;
   Buffer<float> powers_, scales_;
 };
 
@@ -62,17 +63,17 @@ class Softmax {
 void softmax_gate_forward(In x, In logits, int64_t width, Out y) {
   const RowTiles tiles(x, width);
   prefer_huge_pages(y);
-  parallel(Split(tiles.count(), tiles.cost()), [&](const Share& share) {
-    RowStage xs = tiles.stage(x), ys = tiles.stage(y);
+  parallel(Split(tiles.count(), tiles.cost()), [&](const Worker& worker) {
+    StagedRows xs = tiles.stage(x), ys = tiles.stage(y);
     Softmax softmax(tiles, logits);
-    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t) {
+    tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t) {
       softmax.compute(first, rows);
       const float* values = xs.input(first, rows);
       float* out = ys.output(first);
       for (int64_t row = 0; row < rows; ++row, values += width, out += width) {
         const auto weights = softmax.of(row);
-        for_each_vector(width,
-                        [=](auto at) TSFAST_LAMBDA { at.set(out, at.get(values) * weights(at)); });
+        for_each_vector(
+            width, [=](auto at) TSFAST_LAMBDA { at.store(out, at.load(values) * weights(at)); });
       }
       ys.commit(first, rows);
     });
@@ -83,13 +84,13 @@ void softmax_gate_backward(In x, In logits, In dy, int64_t width, Out dx, Out dl
   const RowTiles tiles(x, width);
   prefer_huge_pages(dx);
   prefer_huge_pages(dlogits);
-  parallel(Split(tiles.count(), tiles.cost()), [&](const Share& share) {
-    RowStage xs = tiles.stage(x), dys = tiles.stage(dy);
-    RowStage dxs = tiles.stage(dx), dlogit_rows = tiles.stage(dlogits);
+  parallel(Split(tiles.count(), tiles.cost()), [&](const Worker& worker) {
+    StagedRows xs = tiles.stage(x), dys = tiles.stage(dy);
+    StagedRows dxs = tiles.stage(dx), dlogit_rows = tiles.stage(dlogits);
     const Buffer<float> scratch(tiles.pitch);
     float* dweights = scratch;
     Softmax softmax(tiles, logits);
-    tiles.for_each(share, [&](int64_t first, int64_t rows, int64_t) {
+    tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t) {
       softmax.compute(first, rows);
       const float *values = xs.input(first, rows), *gradients = dys.input(first, rows);
       float *to_x = dxs.output(first), *to_logits = dlogit_rows.output(first);
@@ -97,14 +98,14 @@ void softmax_gate_backward(In x, In logits, In dy, int64_t width, Out dx, Out dl
         const auto weights = softmax.of(row);
         // Stored, and so rounded once for both uses: where a weight is 1, the two must cancel.
         const float mean = row_sum(width, [=](auto at) {
-          const Vec dweight = at.get(gradients + start) * at.get(values + start);
+          const Vec dweight = at.load(gradients + start) * at.load(values + start);
           store(dweights + at.offset, dweight);
           return dweight * weights(at);
         });
         for_each_vector(width, [=](auto at) TSFAST_LAMBDA {
           const Vec weight = weights(at), dlogit = (load(dweights + at.offset) - mean) * weight;
-          at.set(to_x + start, at.get(gradients + start) * weight);
-          at.set(to_logits + start, dlogit);
+          at.store(to_x + start, at.load(gradients + start) * weight);
+          at.store(to_logits + start, dlogit);
         });
       }
       dxs.commit(first, rows);

@@ -74,13 +74,14 @@ class SeriesPanels : public Panels {
           for (; offset + kLine <= stop; offset += kLine) {
             (prefetch(arrays, offset + ahead), ...);
             TSFAST_UNROLL for (int i = 0; i < kLine; i += kLanes) {
-              put(out + offset + i, value(Place<true>{offset + i}));
+              put(out + offset + i, value(Span<true>{offset + i}));
             }
           }
         };
         streaming_ ? write_lines(Streaming{}, inputs...) : write_lines(Storing{}, inputs..., out);
-        for_each_vector(stop - offset,
-                        [&](auto at) TSFAST_LAMBDA { (at + offset).set(out, value(at + offset)); });
+        for_each_vector(stop - offset, [&](auto at) TSFAST_LAMBDA {
+          (at + offset).store(out, value(at + offset));
+        });
       }
     }
 
@@ -116,16 +117,16 @@ class SeriesPanels : public Panels {
           Vec even[kCount] = {}, odd[kCount] = {};  // Two chains hide the adder's latency.
           for (; offset + 2 * kLanes <= stop; offset += 2 * kLanes) {
             (prefetch_pair(streams, offset + ahead), ...);
-            visit(Place<true>{offset}, even);
-            visit(Place<true>{offset + kLanes}, odd);
+            visit(Span<true>{offset}, even);
+            visit(Span<true>{offset + kLanes}, odd);
           }
-          if (offset + kLanes <= stop) visit(Place<true>{offset}, even), offset += kLanes;
+          if (offset + kLanes <= stop) visit(Span<true>{offset}, even), offset += kLanes;
           if (offset < stop) {
-            const Place<false> at{offset, static_cast<int>(stop - offset)};
+            const Span<false> at{offset, static_cast<int>(stop - offset)};
             Vec last[kCount] = {};
             visit(at, last);
             TSFAST_UNROLL for (int i = 0; i < kCount; ++i) odd[i] +=
-                only_where(at.inside(), last[i]);
+                only_where(at.active(), last[i]);
           }
           TSFAST_UNROLL for (int i = 0; i < kCount; ++i) totals[i] += sum(even[i] + odd[i]);
           offset = stop;
@@ -143,15 +144,15 @@ class SeriesPanels : public Panels {
         if (gap >= kLanes) {
           TSFAST_UNROLL for (int i = 0; i < kTaken; ++i) total += load(values + i * gap);
         } else {
-          for_each_vector(length, [&](auto at) TSFAST_LAMBDA { total += at.get(values); });
+          for_each_vector(length, [&](auto at) TSFAST_LAMBDA { total += at.load(values); });
         }
         totals_[row] = sum(total);
       }
       return smaller(length, kTaken * kLanes);
     }
 
-    template <typename Place>
-    TSFAST_INLINE Vec get(int which, Place at) const {
+    template <typename Span>
+    TSFAST_INLINE Vec get(int which, Span at) const {
       return load(totals_ + which * pitch_ + at.offset);
     }
 
