@@ -9,8 +9,8 @@ namespace {
 constexpr int kMostRows = 3, kMostColumns = 4;
 
 template <int kRows, int kColumns>
-__attribute__((noinline)) void multiply_strip(VecMatrix left, VecMatrix right, int64_t blocks,
-                                              int64_t depth, VecMatrix out, bool add) {
+TSFAST_NOINLINE void multiply_strip(VecMatrix left, VecMatrix right, int64_t blocks, int64_t depth,
+                                    VecMatrix out, bool add) {
   for (; blocks > 0; --blocks, left = left.from(kRows), out = out.from(kRows)) {
     Vec sums[kRows][kColumns] = {};
     for (int64_t k = 0; k < depth; ++k) {

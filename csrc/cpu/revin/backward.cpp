@@ -1,125 +1,164 @@
 // RevIN, backward. Memory is read once.
-#include "cpu/revin/workspace.h"
+#include "cpu/revin/panel.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
 
 // The gradients of the weight and the bias, summed over the batch.
-class AffineGradients {
- public:
-  AffineGradients(const Split& split, int64_t variables)
-      : variables_(variables), sums_(split, 2 * variables) {}
+struct AffineGradients {
+  const int64_t variables;
+  const Split split;
+  const PartialSums<double> partials{split, 2 * variables};
 
-  template <typename Span>
-  TSFAST_INLINE void add(int64_t chunk, const Panels& panels, Span at, Vec dweight,
-                         Vec dbias) const {
-    const int64_t step = variables_ > 1;  // With one variable, the lanes are samples.
-    double* sums = sums_.of(chunk) + panels.first_variable + at.offset * step;
+  explicit AffineGradients(In x) : variables(x.size[2]), split(split_panels(x, 2 * variables)) {}
+
+  template <typename Panel, typename Span>
+  TSFAST_INLINE void add(const Panel& panel, Span at, Vec dweight, Vec dbias) const {
+    const int64_t step = variables > 1;  // With one variable, the lanes are samples.
+    double* sums = partials.of(panel.chunk) + panel.first_variable + at.offset * step;
     for (int lane = 0; lane < at.count; ++lane, sums += step) {
       sums[0] += dweight[lane];
-      sums[variables_] += dbias[lane];
+      sums[variables] += dbias[lane];
     }
   }
 
   void write(Out dweight, Out dbias) const {
-    const double* total = sums_.total();
-    for (int64_t variable = 0; variable < variables_; ++variable) {
+    const double* total = partials.total();
+    for (int64_t variable = 0; variable < variables; ++variable) {
       dweight.as()[variable] = total[variable];
-      dbias.as()[variable] = total[variables_ + variable];
+      dbias.as()[variable] = total[variables + variable];
     }
   }
+};
 
- private:
-  int64_t variables_;
-  PartialSums<double> sums_;
+// Both forward passes compute (x - center) * scale + shift. These two are the way back through it.
+TSFAST_INLINE Pair dy_and_dy_centered(Vec x, Vec dy, Ints valid, Vec center, Vec /*scale*/) {
+  return {only_where(valid, dy), only_where(valid, dy * (x - center))};
+}
+
+TSFAST_INLINE Vec direct_gradient(Vec /*x*/, Vec dy, Ints valid, Vec /*center*/, Vec scale) {
+  return only_where(valid, dy * scale);
+}
+
+TSFAST_INLINE Vec deviation(Vec x, Ints valid, Vec mean) { return only_where(valid, x - mean); }
+
+TSFAST_INLINE Vec whole_gradient(Vec direct, Vec x, Ints valid, Vec mean, Vec slope, Vec constant) {
+  return direct + only_where(valid, (x - mean) * slope + constant);
+}
+
+// dx = dy * (weight / stdev) + (x - mean) * slope + constant, and dcenter more at a last value.
+template <typename Panel>
+struct NormalizeGradient {
+  const Panel& panel;
+  In weights, means, stdevs, lasts, dmeans, dstdevs, dlasts;
+  bool attached;  // Whether gradients flow through the mean and the stdev.
+  const AffineGradients& daffine;
+
+  PerSeries<Panel> count{panel}, dcenter{panel}, dstdev{panel};
+  PerSeries<Panel> center{panel}, scale{panel}, mean{panel}, slope{panel}, constant{panel};
+  SeriesSums<Panel> sum{panel};
+  SeriesSums<Panel, 2> dy_sums{panel};
+
+  void run() {
+    through_transform();
+    if (panel.output && attached) through_mean_and_stdev();
+    if (panel.output && lasts) through_last();
+  }
+
+  void through_transform() {
+    panel.for_each_series([&](auto at) {
+      center.broadcast(at, panel.statistic(lasts ? lasts : means, at));
+      scale.broadcast(at, panel.parameter(weights, at, 1) / panel.statistic(stdevs, at));
+    });
+    add_up_and_write<dy_and_dy_centered, direct_gradient>(panel, dy_sums, panel.input, panel.grad,
+                                                          panel.valid, center, scale);
+    // A masked step still receives the bias.
+    if constexpr (Panel::kMasked) add_up<itself>(sum, panel.grad);
+    panel.for_each_series([&](auto at) {
+      const auto [sum_dy, sum_dy_centered] = dy_sums.get(at);
+      const Vec dweight = sum_dy_centered / panel.statistic(stdevs, at);
+      const Vec dbias = Panel::kMasked ? sum.get(at) : sum_dy;
+      daffine.add(panel, at, dweight, dbias);
+      dcenter.set(at, -sum_dy * scale.get(at));
+      dstdev.set(at, panel.statistic(dstdevs, at) - dweight * scale.get(at));
+    });
+  }
+
+  void through_mean_and_stdev() {
+    count_valid(panel, sum, count);
+    panel.for_each_series([&](auto at) { mean.broadcast(at, panel.statistic(means, at)); });
+    add_up<deviation>(sum, InCache{panel.input}, panel.valid, mean);
+    panel.for_each_series([&](auto at) {
+      const Vec n = count.get(at), stdev = panel.statistic(stdevs, at);
+      const Vec residue = sum.get(at) / n;  // It would be 0, had the mean not been rounded.
+      const Vec through_center = lasts ? Vec{} : dcenter.get(at);
+      const Vec dmean = panel.statistic(dmeans, at) + through_center;
+      const Vec of_deviation = (dstdev.get(at) - through_center * residue / stdev) / stdev / n;
+      slope.broadcast(at, of_deviation);
+      constant.broadcast(at, dmean / n - residue * of_deviation);
+    });
+    write_output<whole_gradient>(panel, InCache{panel.output}, InCache{panel.input}, panel.valid,
+                                 mean, slope, constant);
+  }
+
+  void through_last() {
+    for (int64_t i = 0; i < panel.series; ++i) {
+      const int64_t element = panel.last_valid(i);
+      if (element >= 0)
+        panel.output[element] += dcenter.values[i] + (dlasts ? panel.statistics(dlasts)[i] : 0);
+    }
+  }
+};
+
+// dy = dout * (stdev / (weight + guard)).
+template <typename Panel>
+struct DenormalizeGradient {
+  const Panel& panel;
+  In stdevs, weights, biases;
+  float guard;            // Against a weight of 0.
+  Out dcenters, dstdevs;  // Both may be None.
+  const AffineGradients& daffine;
+
+  PerSeries<Panel> bias{panel}, scale{panel};
+  SeriesSums<Panel, 2> dout_sums{panel};
+
+  void run() {
+    panel.for_each_series([&](auto at) {
+      bias.broadcast(at, panel.parameter(biases, at, 0));
+      scale.broadcast(at, panel.statistic(stdevs, at) / (panel.parameter(weights, at, 1) + guard));
+    });
+    add_up_and_write<dy_and_dy_centered, direct_gradient>(panel, dout_sums, panel.input, panel.grad,
+                                                          panel.valid, bias, scale);
+    panel.for_each_series([&](auto at) {
+      const auto [dcenter, sum_dout_centered] = dout_sums.get(at);
+      const Vec dstdev = sum_dout_centered / (panel.parameter(weights, at, 1) + guard);
+      const Vec dweight = -dstdev * scale.get(at), dbias = -dcenter * scale.get(at);
+      daffine.add(panel, at, dweight, dbias);
+      if (!dcenters) return;
+      at.store(panel.statistics(dcenters), dcenter);
+      at.store(panel.statistics(dstdevs), dstdev);
+    });
+  }
 };
 
 }  // namespace
 
 void revin_norm_backward(In x, In weight, In mask, In mean, In stdev, In last, In dy, In dmean,
                          In dstdev, In dlast, bool attached, Out dx, Out dweight, Out dbias) {
-  prefer_huge_pages(dx);
-  with_panels(x, [&](const auto& layout) {
-    const Split split(layout.count, layout.capacity(), 2 * x.size[2]);
-    const AffineGradients affine(split, x.size[2]);
-    parallel(split, [&](const Worker& worker) {
-      Workspace w(layout, !attached && layout.streams(dx));
-      auto& panels = w.panels;
-      const PerVariable dcenter(panels), dspread(panels);
-      worker.for_each([&](int64_t panel, int64_t chunk) {
-        panels.select(panel);
-        const float *values = w.x.input(panels.of(x)), *grads = w.grad.input(panels.of(dy));
-        const float* stdevs = w.of_series(stdev);
-        float* result = w.out.output(panels.of(dx));
-        with_mask(w.mask.input(panels.of(mask)), [&](auto valid) {
-          panels.spread(w.center, [&](auto at) { return w.statistic(last ? last : mean, at); });
-          panels.spread(w.scale,
-                        [&](auto at) { return w.parameter(weight, at, 1) / at.load(stdevs); });
-          w.transform_gradient(values, grads, valid, result);
-          if (mask) w.total(grads, NoMask{});  // A masked place still receives the bias.
-          w.for_each_variable([&](auto at) {
-            const Vec plain = w.two.get(0, at), weighted = w.two.get(1, at) / at.load(stdevs);
-            affine.add(chunk, panels, at, weighted, mask ? w.one.get(0, at) : plain);
-            store(dcenter + at.offset, -plain * at.load(w.scale));
-            store(dspread + at.offset, w.statistic(dstdev, at) - weighted * at.load(w.scale));
-          });
-          if (!dx) return;
-          if (attached) {
-            w.count_valid(valid);
-            panels.spread(w.center, [&](auto at) { return w.statistic(mean, at); });
-            w.total_deviation(values, valid);  // It would be 0, had the mean not been rounded.
-            const auto residue = [&](auto at) { return w.one.get(0, at) / at.load(w.count); };
-            const auto through_center = [&](auto at) { return last ? Vec{} : at.load(dcenter); };
-            panels.spread(w.scale, [&](auto at) {
-              const Vec excess = through_center(at) * residue(at) / at.load(stdevs);
-              return (at.load(dspread) - excess) / at.load(stdevs) / at.load(w.count);
-            });
-            panels.spread(w.shift, [&](auto at) {
-              const Vec through_mean = w.statistic(dmean, at) + through_center(at);
-              return through_mean / at.load(w.count) - residue(at) * at.load(w.scale);
-            });
-            w.add_transform(values, valid, result);
-          }
-          for (int64_t i = 0; last && i < panels.variables; ++i) {
-            const int64_t element = w.last_valid(valid, i);
-            if (element >= 0) result[element] += dcenter[i] + (dlast ? w.of_series(dlast)[i] : 0);
-          }
-          w.out.commit(panels.of(dx));
-        });
-      });
-    });
-    affine.write(dweight, dbias);
-  });
+  const AffineGradients daffine(x);
+  const PanelTensors tensors{x, dy, mask, dx, /*rereads_output=*/attached};
+  for_each_masked_panel<NormalizeGradient>(daffine.split, tensors, weight, mean, stdev, last, dmean,
+                                           dstdev, dlast, attached, daffine);
+  daffine.write(dweight, dbias);
 }
 
 void revin_denorm_backward(In y, In stdev, In weight, In bias, In dout, double eps, Out dy,
                            Out dcenter, Out dstdev, Out dweight, Out dbias) {
   const float guard = weight ? eps * eps : 0;
-  prefer_huge_pages(dy);
-  with_panels(y, [&](const auto& layout) {
-    const Split split(layout.count, layout.capacity(), 2 * y.size[2]);
-    const AffineGradients affine(split, y.size[2]);
-    parallel(split, [&](const Worker& worker) {
-      Workspace w(layout, layout.streams(dy));
-      auto& panels = w.panels;
-      const auto divisor = [&](auto at) { return w.parameter(weight, at, 1) + guard; };
-      worker.for_each([&](int64_t panel, int64_t chunk) {
-        panels.select(panel);
-        panels.spread(w.center, [&](auto at) { return w.parameter(bias, at, 0); });
-        panels.spread(w.scale, [&](auto at) { return w.statistic(stdev, at) / divisor(at); });
-        w.transform_gradient(w.x.input(panels.of(y)), w.grad.input(panels.of(dout)), NoMask{},
-                             w.out.output(panels.of(dy)));
-        w.out.commit(panels.of(dy));
-        w.for_each_variable([&](auto at) {
-          const Vec plain = w.two.get(0, at), weighted = w.two.get(1, at) / divisor(at);
-          if (dcenter)
-            at.store(w.of_series(dcenter), plain), at.store(w.of_series(dstdev), weighted);
-          affine.add(chunk, panels, at, -weighted * at.load(w.scale), -plain * at.load(w.scale));
-        });
-      });
-    });
-    affine.write(dweight, dbias);
-  });
+  const AffineGradients daffine(y);
+  for_each_panel<DenormalizeGradient>(daffine.split, {y, dout, {}, dy}, stdev, weight, bias, guard,
+                                      dcenter, dstdev, daffine);
+  daffine.write(dweight, dbias);
 }
 
 }  // namespace tsfast::TSFAST_ISA

@@ -1,172 +1,158 @@
-// Panels for series that lie along memory: each is a row, so its factors are one number each.
-//
+// The layout of series whose steps are contiguous: each is a row, with one set of coefficients.
 #pragma once
 
-#include "cpu/revin/panel.h"
+#include "cpu/revin/layout.h"
 
 namespace tsfast::TSFAST_ISA {
 
-// A panel is a dense [variables, length] array: a few series of one sample or, if there is only one
+// A panel is a [series, length] array: a few series of one sample or, if there is only one
 // variable, of consecutive samples. Their statistics then fill the lanes of a vector.
-class SeriesPanels : public Panels {
+class ContiguousLayout : public PanelLayout {
  public:
-  static bool suit(const Tensor& x) {
-    return x.size[2] == 1 || (x.stride[1] == 1 && x.stride[2] > 1);
-  }
+  static bool suits(In x) { return x.size[2] == 1 || (x.stride[1] == 1 && x.stride[2] > 1); }
 
-  explicit SeriesPanels(const Tensor& x) : Panels(x), across_(x.size[2] == 1 ? 0 : 2) {
+  explicit ContiguousLayout(In x)
+      : PanelLayout(x), dim_(x.size[2] == 1 ? 0 : 2), extent_(x.size[dim_]) {
     constexpr int64_t kFitsL1 = 3072, kMostSeries = 32;
-    in_a_sample_ = x.size[across_];
-    per_sample_ = divide_up(in_a_sample_, smaller(larger(kFitsL1 / length, 1), kMostSeries));
-    most_variables = divide_up(in_a_sample_, per_sample_);
-    per_sample_ = divide_up(in_a_sample_, most_variables);
-    count = (across_ == 0 ? 1 : x.size[0]) * per_sample_;
-    factors = most_variables;
+    const int64_t fewest_panels =
+        divide_up(extent_, smaller(larger(kFitsL1 / length, 1), kMostSeries));
+    broadcast_size = most_series = divide_up(extent_, fewest_panels);
+    panels_along_dim_ = divide_up(extent_, most_series);
+    panels = (dim_ == 0 ? 1 : x.size[0]) * panels_along_dim_;
   }
 
-  void select(int64_t panel) {
-    sample_ = panel / per_sample_;
-    first_ = panel % per_sample_ * most_variables;
-    variables = smaller(most_variables, in_a_sample_ - first_);
-    first_series = sample_ * in_a_sample_ + first_;
-    first_variable = across_ == 0 ? 0 : first_;
+  void select(int64_t index) {
+    sample_ = index / panels_along_dim_;
+    first_ = index % panels_along_dim_ * most_series;
+    series = smaller(most_series, extent_ - first_);
+    first_series = sample_ * extent_ + first_;
+    first_variable = dim_ == 0 ? 0 : first_;
   }
 
-  Region of(const Tensor& tensor) const {
-    const int64_t offset = sample_ * tensor.stride[0] + first_ * tensor.stride[across_];
-    return {tensor, offset, variables, tensor.stride[across_], length, tensor.stride[1]};
+  Region of(In tensor) const {
+    const int64_t offset = sample_ * tensor.stride[0] + first_ * tensor.stride[dim_];
+    return {tensor, offset, series, tensor.stride[dim_], length, tensor.stride[1]};
   }
 
-  int64_t element(int64_t step, int64_t variable) const { return variable * length + step; }
+  int64_t element(int64_t step, int64_t row) const { return row * length + step; }
 
   // A row must be whole cache lines.
-  bool streams(const Tensor& output) const {
+  bool streams(Out output) const {
     return is_large(output) && length % kLine == 0 &&
            reinterpret_cast<uintptr_t>(output.data) % (kLine * sizeof(float)) == 0;
   }
 
-  struct Lanes {
+  struct LaneSeries {
     int64_t row;
-    TSFAST_INLINE Vec of(const float* factors) const { return splat(factors[row]); }
+    TSFAST_INLINE Vec pick(Coefficients from) const { return splat(from.values[row]); }
   };
 
-  template <typename Value>
-  TSFAST_INLINE void spread(float* out, Value value) const {
-    for_each_vector(variables, [&](auto at) TSFAST_LAMBDA { store(out + at.offset, value(at)); });
+  template <typename Span>
+  TSFAST_INLINE void broadcast(float* to, Span at, Vec values) const {
+    store(to + at.offset, values);
   }
 
-  template <typename Column>
-  class Writer {
-   public:
-    TSFAST_INLINE Writer(const SeriesPanels& panels, float* out, bool streaming, Column column)
-        : panels_(panels), out_(out), streaming_(streaming), column_(column) {}
+  template <typename Formula>
+  struct Writer {
+    const ContiguousLayout& panel;
+    float* const out;
+    const bool streams;
+    const Formula formula;
+    int64_t row = 0;
 
-    // Writes the rows that end by element `end`, and prefetches the `inputs`' next panel.
-    template <typename... Inputs>
-    TSFAST_INLINE void advance(int64_t end, Inputs... inputs) {
-      const int64_t length = panels_.length, ahead = panels_.lookahead();
-      float* const out = out_;
-      for (; (row_ + 1) * length <= end; ++row_) {
-        const auto value = column_(Lanes{row_});
-        const int64_t stop = (row_ + 1) * length;
-        int64_t offset = row_ * length;
-        const auto write_lines = [&](auto put, auto... arrays) TSFAST_LAMBDA {
+    // Writes the rows that end by element `end`.
+    template <typename... Formulas>
+    TSFAST_INLINE void advance(int64_t end, const Formulas&... prefetched) {
+      const int64_t length = panel.length, ahead = panel.prefetch_distance();
+      for (; (row + 1) * length <= end; ++row) {
+        const auto value = formula.for_series(LaneSeries{row});
+        const int64_t stop = (row + 1) * length;
+        int64_t offset = row * length;
+        const auto write_lines = [&](bool streaming) TSFAST_LAMBDA {
           for (; offset + kLine <= stop; offset += kLine) {
-            (prefetch(arrays, offset + ahead), ...);
+            (prefetched.prefetch(offset + ahead), ...);
+            if (!streaming) prefetch(out, offset + ahead);
             TSFAST_UNROLL for (int i = 0; i < kLine; i += kLanes) {
-              put(out + offset + i, value(Span<true>{offset + i}));
+              const Vec values = value(Span<true>{offset + i});
+              streaming ? stream(out + offset + i, values) : store(out + offset + i, values);
             }
           }
         };
-        streaming_ ? write_lines(Streaming{}, inputs...) : write_lines(Storing{}, inputs..., out);
+        streams ? write_lines(true) : write_lines(false);
         for_each_vector(stop - offset, [&](auto at) TSFAST_LAMBDA {
           (at + offset).store(out, value(at + offset));
         });
       }
     }
-
-    template <typename... Inputs>
-    TSFAST_INLINE void finish(Inputs... inputs) {
-      advance(panels_.size(), inputs...);
-    }
-
-   private:
-    const SeriesPanels& panels_;
-    float* const out_;
-    const bool streaming_;
-    const Column column_;
-    int64_t row_ = 0;
   };
 
   template <int kCount>
-  class Sums {
-   public:
-    explicit Sums(const SeriesPanels& panels)
-        : panels_(panels), pitch_(panels.factors + kLanes), totals_(kCount * pitch_, kZeroed) {}
+  struct Sums {
+    const ContiguousLayout& panel;
+    const int64_t pitch = panel.most_series + kLanes;
+    const Buffer<float> totals{kCount * pitch, kZeroed};
 
-    template <typename Column, typename AfterBlock, typename... Streams>
-    TSFAST_INLINE void sweep(Column column, AfterBlock after_block, Streams... streams) {
-      constexpr int64_t kBlock = 64 * kLanes;  // No float32 sum takes more terms than this.
-      const int64_t length = panels_.length;
-      [[maybe_unused]] const int64_t ahead = panels_.lookahead();
-      for (int64_t row = 0; row < panels_.variables; ++row) {
-        const auto visit = column(Lanes{row});
-        double totals[kCount] = {};
+    template <typename Formula, typename AfterBlock, typename... Formulas>
+    TSFAST_INLINE void sweep(const Formula& formula, AfterBlock after_block,
+                             const Formulas&... prefetched) {
+      constexpr int64_t kRun = 64 * kLanes;  // No float32 sum takes more terms than this.
+      const int64_t length = panel.length;
+      [[maybe_unused]] const int64_t ahead = panel.prefetch_distance();
+      for (int64_t row = 0; row < panel.series; ++row) {
+        const auto terms = formula.for_series(LaneSeries{row});
+        double running[kCount] = {};
         for (int64_t offset = row * length, end = offset + length; offset < end;) {
-          const int64_t stop = smaller(end, offset + kBlock);
+          const int64_t stop = smaller(end, offset + kRun);
           Vec even[kCount] = {}, odd[kCount] = {};  // Two chains hide the adder's latency.
           for (; offset + 2 * kLanes <= stop; offset += 2 * kLanes) {
-            (prefetch_pair(streams, offset + ahead), ...);
-            visit(Span<true>{offset}, even);
-            visit(Span<true>{offset + kLanes}, odd);
+            (prefetch_two_vectors(prefetched, offset + ahead), ...);
+            add_terms(even, terms(Span<true>{offset}));
+            add_terms(odd, terms(Span<true>{offset + kLanes}));
           }
-          if (offset + kLanes <= stop) visit(Span<true>{offset}, even), offset += kLanes;
+          if (offset + kLanes <= stop) {
+            add_terms(even, terms(Span<true>{offset}));
+            offset += kLanes;
+          }
           if (offset < stop) {
             const Span<false> at{offset, static_cast<int>(stop - offset)};
-            Vec last[kCount] = {};
-            visit(at, last);
-            TSFAST_UNROLL for (int i = 0; i < kCount; ++i) odd[i] +=
-                only_where(at.active(), last[i]);
+            Vec tail[kCount] = {};
+            add_terms(tail, terms(at));
+            TSFAST_UNROLL for (int i = 0; i < kCount; ++i) odd[i] += at.masked(tail[i]);
           }
-          TSFAST_UNROLL for (int i = 0; i < kCount; ++i) totals[i] += sum(even[i] + odd[i]);
+          TSFAST_UNROLL for (int i = 0; i < kCount; ++i) running[i] += sum(even[i] + odd[i]);
           offset = stop;
         }
-        TSFAST_UNROLL for (int i = 0; i < kCount; ++i) totals_[i * pitch_ + row] = totals[i];
+        TSFAST_UNROLL for (int i = 0; i < kCount; ++i) totals[i * pitch + row] = running[i];
         after_block((row + 1) * length);
       }
     }
 
-    int64_t sample(const float* values) {
-      constexpr int kTaken = 4;
-      const int64_t length = panels_.length, gap = length / kTaken;
-      for (int64_t row = 0; row < panels_.variables; ++row, values += length) {
+    int64_t add_up_a_few(const float* values) {
+      constexpr int kVectors = 4;
+      const int64_t length = panel.length, gap = length / kVectors;
+      for (int64_t row = 0; row < panel.series; ++row, values += length) {
         Vec total{};
         if (gap >= kLanes) {
-          TSFAST_UNROLL for (int i = 0; i < kTaken; ++i) total += load(values + i * gap);
+          TSFAST_UNROLL for (int i = 0; i < kVectors; ++i) total += load(values + i * gap);
         } else {
           for_each_vector(length, [&](auto at) TSFAST_LAMBDA { total += at.load(values); });
         }
-        totals_[row] = sum(total);
+        totals[row] = sum(total);
       }
-      return smaller(length, kTaken * kLanes);
+      return smaller(length, kVectors * kLanes);
     }
 
-    template <typename Span>
-    TSFAST_INLINE Vec get(int which, Span at) const {
-      return load(totals_ + which * pitch_ + at.offset);
+    TSFAST_INLINE Vec total(int which, int64_t first_series) const {
+      return load(totals + which * pitch + first_series);
     }
-
-   private:
-    const SeriesPanels& panels_;
-    int64_t pitch_;
-    Buffer<float> totals_;
   };
 
  private:
-  int64_t lookahead() const { return smaller(larger(size(), 32 * kLine), 256 * kLine); }
+  // About one panel.
+  int64_t prefetch_distance() const { return smaller(larger(size(), 32 * kLine), 256 * kLine); }
 
-  int across_;  // The dimension in which a panel's series follow one another.
-  int64_t in_a_sample_, per_sample_, sample_ = 0, first_ = 0;
+  int dim_;  // The dimension in which a panel's series follow one another.
+  int64_t extent_, panels_along_dim_, sample_ = 0, first_ = 0;
 };
 
 }  // namespace tsfast::TSFAST_ISA

@@ -1,68 +1,134 @@
 // RevIN, forward. Memory is read once.
-#include "cpu/revin/workspace.h"
+#include "cpu/revin/panel.h"
 
 namespace tsfast::TSFAST_ISA {
+namespace {
+
+TSFAST_INLINE Vec where_valid(Vec x, Ints valid) { return only_where(valid, x); }
+
+TSFAST_INLINE Pair deviation_and_square(Vec x, Ints valid, Vec guess) {
+  const Vec deviation = only_where(valid, x - guess);
+  return {deviation, deviation * deviation};
+}
+
+TSFAST_INLINE Vec normalized(Vec x, Ints valid, Vec center, Vec scale, Vec bias) {
+  return only_where(valid, (x - center) * scale) + bias;
+}
+
+// Where the values have few bits, as integers and half dtypes do, a guess's lower ones would round
+// the same way in every deviation and every sum, and bias the mean.
+TSFAST_INLINE Vec leading_12_bits(Vec guess) { return (Vec)((Bits)guess & 0xFFFFF000); }
+
+// y = (x - center) * (weight / stdev) + bias, where center is the mean or the last valid value.
+template <typename Panel>
+struct Normalize {
+  const Panel& panel;
+  In weights, biases;
+  float eps;
+  Out means, stdevs, lasts;
+
+  PerSeries<Panel> count{panel}, mean{panel}, stdev{panel}, better_guess{panel};
+  PerSeries<Panel> guess{panel}, center{panel}, scale{panel}, bias{panel};
+  SeriesSums<Panel> sum{panel};
+  SeriesSums<Panel, 2> deviations{panel};
+
+  void run() {
+    count_valid(panel, sum, count);
+    guess_mean();
+    if (!find_mean_and_stdev()) {
+      panel.for_each_series([&](auto at) { guess.broadcast(at, better_guess.get(at)); });
+      find_mean_and_stdev();
+    }
+    if (lasts) find_last();
+    if (panel.output) normalize();
+  }
+
+  void guess_mean() {
+    if constexpr (Panel::kMasked) {
+      add_up<where_valid>(sum, panel.input, panel.valid);
+      panel.for_each_series(
+          [&](auto at) { guess.broadcast(at, leading_12_bits(sum.get(at) / count.get(at))); });
+    } else {
+      const float inverse_count = 1.0f / sum.add_up_a_few(panel.input);
+      panel.for_each_series(
+          [&](auto at) { guess.broadcast(at, leading_12_bits(sum.get(at) * inverse_count)); });
+    }
+  }
+
+  // In one pass, about the guess. Returns whether that was within one standard deviation of the
+  // mean: any farther, and cancellation costs the variance digits.
+  bool find_mean_and_stdev() {
+    add_up<deviation_and_square>(deviations, panel.input, panel.valid, guess);
+    Ints any_far{};
+    panel.for_each_series([&](auto at) {
+      const auto [sum_deviations, sum_squares] = deviations.get(at);
+      const Vec correction = sum_deviations / count.get(at);
+      const Vec variance = at_least(sum_squares / count.get(at) - correction * correction, 0);
+      const Ints near = (correction * correction <= variance) & (variance < __builtin_inff());
+      const Vec new_mean = guess.get(at) + correction, new_stdev = sqrt(variance + eps);
+      better_guess.set(at, near ? guess.get(at) : new_mean);
+      mean.set(at, new_mean);
+      stdev.set(at, new_stdev);
+      at.store(panel.statistics(means), new_mean);
+      at.store(panel.statistics(stdevs), new_stdev);
+      any_far |= at.active() & ~near;
+    });
+    return all(~any_far);
+  }
+
+  // The last valid value is the center.
+  void find_last() {
+    for (int64_t i = 0; i < panel.series; ++i) {
+      const int64_t element = panel.last_valid(i);
+      panel.statistics(lasts)[i] = center.values[i] = element < 0 ? 0 : panel.input[element];
+    }
+  }
+
+  void normalize() {
+    panel.for_each_series([&](auto at) {
+      center.broadcast(at, lasts ? center.get(at) : mean.get(at));
+      scale.broadcast(at, panel.parameter(weights, at, 1) / stdev.get(at));
+      bias.broadcast(at, panel.parameter(biases, at, 0));
+    });
+    write_output<normalized>(panel, panel.input, panel.valid, center, scale, bias);
+  }
+};
+
+TSFAST_INLINE Vec denormalized(Vec y, Vec bias, Vec scale, Vec center) {
+  return (y - bias) * scale + center;
+}
+
+// out = (y - bias) * (stdev / (weight + guard)) + center.
+template <typename Panel>
+struct Denormalize {
+  const Panel& panel;
+  In centers, stdevs, weights, biases;
+  float guard;  // Against a weight of 0.
+
+  PerSeries<Panel> bias{panel}, scale{panel}, center{panel};
+
+  void run() {
+    panel.for_each_series([&](auto at) {
+      bias.broadcast(at, panel.parameter(biases, at, 0));
+      scale.broadcast(at, panel.statistic(stdevs, at) / (panel.parameter(weights, at, 1) + guard));
+      center.broadcast(at, panel.statistic(centers, at));
+    });
+    write_output<denormalized>(panel, panel.input, bias, scale, center);
+  }
+};
+
+}  // namespace
 
 void revin_norm_forward(In x, In weight, In bias, In mask, double eps, Out y, Out mean, Out stdev,
                         Out last) {
-  prefer_huge_pages(y);
-  with_panels(x, [&](const auto& layout) {
-    parallel(Split(layout.count, layout.capacity()), [&](const Worker& worker) {
-      Workspace w(layout, layout.streams(y));
-      auto& panels = w.panels;
-      const PerVariable means(panels), stdevs(panels), lasts(panels);
-      worker.for_each([&](int64_t panel, int64_t) {
-        panels.select(panel);
-        const float* values = w.x.input(panels.of(x));
-        with_mask(w.mask.input(panels.of(mask)), [&](auto valid) {
-          w.count_valid(valid);
-          w.guess_center(values, valid);
-          if (!w.statistics(values, valid, eps, means, stdevs)) {
-            panels.spread(w.center, [&](auto at) { return at.load(w.better_center); });
-            w.statistics(values, valid, eps, means, stdevs);
-          }
-          w.for_each_variable([&](auto at) {
-            at.store(w.of_series(mean), load(means + at.offset));
-            at.store(w.of_series(stdev), load(stdevs + at.offset));
-          });
-          for (int64_t i = 0; last && i < panels.variables; ++i) {
-            const int64_t element = w.last_valid(valid, i);
-            w.of_series(last)[i] = lasts[i] = element < 0 ? 0 : values[element];
-          }
-          if (!y) return;
-          panels.spread(w.center,
-                        [&](auto at) { return load((last ? lasts : means) + at.offset); });
-          panels.spread(w.scale, [&](auto at) {
-            return w.parameter(weight, at, 1) / load(stdevs + at.offset);
-          });
-          panels.spread(w.shift, [&](auto at) { return w.parameter(bias, at, 0); });
-          w.transform(values, valid, w.out.output(panels.of(y)));
-          w.out.commit(panels.of(y));
-        });
-      });
-    });
-  });
+  for_each_masked_panel<Normalize>(split_panels(x), {x, {}, mask, y}, weight, bias,
+                                   static_cast<float>(eps), mean, stdev, last);
 }
 
 void revin_denorm_forward(In y, In center, In stdev, In weight, In bias, double eps, Out out) {
   const float guard = weight ? eps * eps : 0;
-  prefer_huge_pages(out);
-  with_panels(y, [&](const auto& layout) {
-    parallel(Split(layout.count, layout.capacity()), [&](const Worker& worker) {
-      Workspace w(layout, layout.streams(out));
-      auto& panels = w.panels;
-      worker.for_each([&](int64_t panel, int64_t) {
-        panels.select(panel);
-        panels.spread(w.center, [&](auto at) { return w.parameter(bias, at, 0); });
-        panels.spread(w.scale, [&](auto at) {
-          return w.statistic(stdev, at) / (w.parameter(weight, at, 1) + guard);
-        });
-        panels.spread(w.shift, [&](auto at) { return w.statistic(center, at); });
-        w.transform(w.x.input(panels.of(y)), NoMask{}, w.out.output(panels.of(out)));
-        w.out.commit(panels.of(out));
-      });
-    });
-  });
+  for_each_panel<Denormalize>(split_panels(y), {y, {}, {}, out}, center, stdev, weight, bias,
+                              guard);
 }
 
 }  // namespace tsfast::TSFAST_ISA

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 
 #ifdef __x86_64__
 #include <immintrin.h>
@@ -25,6 +26,7 @@
 #define TSFAST_NATIVE_AVX2 (__AVX2__ && TSFAST_LANES == 8)
 #define TSFAST_UNROLL _Pragma("GCC unroll 16")
 #define TSFAST_LAMBDA __attribute__((always_inline))
+#define TSFAST_NOINLINE __attribute__((noinline))
 
 namespace tsfast::TSFAST_ISA {
 
@@ -210,6 +212,8 @@ struct Span {
            : TSFAST_ISA::store(array + offset, value, count);
   }
   TSFAST_INLINE Ints active() const { return kWhole ? ~Ints{} : lane_numbers() < count; }
+  // 0 past the array's end.
+  TSFAST_INLINE Vec masked(Vec value) const { return only_where(active(), value); }
 };
 
 // Kahan's summation, whose error does not grow with the number of terms. `compensation` starts at
