@@ -26,7 +26,7 @@ inline Tensor view_of(pybind11::handle tensor) {
   for (int dim = 0; dim < layout.dims; ++dim) {
     view.size[dim] = layout.size[dim], view.stride[dim] = layout.stride[dim];
   }
-  // The call's signature has vouched for the storages' sizes, which are slow to ask for again.
+  // The storage's size is slow to ask for, and was checked with the call's signature.
   if (!api.has_address(tensor, layout)) {
     throw pybind11::value_error("a tensor has no memory: its storage was freed or shrunk");
   }

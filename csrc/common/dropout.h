@@ -13,7 +13,7 @@ TSFAST_INLINE Bits mix_bits(Bits h) {
   return h ^ (h >> 16);
 }
 
-// The draws of one series' tokens.
+// The draws of one series' tokens, or of a whole tensor.
 struct DropoutStream {
   uint32_t offset, scramble;
 

@@ -1,3 +1,4 @@
+// torch's thread pool, and the allocator.
 #include "cpu/runtime.h"
 
 #include <sys/mman.h>

@@ -10,29 +10,21 @@ namespace {
 constexpr int kQueries = 2 * kUnroll;
 
 // All tokens of a group's queries, keys or values.
-class Tokens {
- public:
-  explicit Tokens(In tensor)
-      : count(tensor.size[2]),
-        features(tensor.size[3]),
-        staged_(tensor, count),
-        values_(count * features) {}
+struct Tokens {
+  In tensor;
+  const int64_t count = tensor.size[2], features = tensor.size[3];
+  const StagedBatch staged{tensor, count};
+  const Buffer<Vec> all{count * features};
 
-  VecMatrix matrix(int64_t first = 0) const { return VecMatrix{values_, features, 1}.from(first); }
-  void read(int64_t group) const { staged_.read(group, matrix()); }
-  void write(int64_t group) const { staged_.write(group, matrix()); }
+  VecMatrix matrix(int64_t first = 0) const { return VecMatrix{all, features, 1}.from(first); }
+  void read(int64_t group) const { staged.read(group, matrix()); }
+  void write(int64_t group) const { staged.write(group, matrix()); }
   void scale(float factor) const {
-    for (int64_t i = 0; i < count * features; ++i) values_[i] *= factor;
+    for (int64_t i = 0; i < count * features; ++i) all[i] *= factor;
   }
-
-  const int64_t count, features;
-
- private:
-  StagedBatch staged_;
-  Buffer<Vec> values_;
 };
 
-// A value for each of kQueries queries and each key. A pack holds neighbouring queries.
+// A value for each of kQueries queries and each key. Neighbouring queries lie side by side.
 class Scores {
  public:
   explicit Scores(int64_t keys) : values_(keys * kQueries, kZeroed) {}
@@ -47,41 +39,34 @@ class Scores {
   Buffer<Vec> values_;
 };
 
-// What both passes compute.
+// The attention weights, which both passes compute.
 struct Weights {
   const Tokens queries, keys, values;
-  const Scores scores;
-
-  Weights(In query, In key, In value, In previous, float scale)
-      : queries(query),
-        keys(key),
-        values(value),
-        scores(keys.count),
-        previous_(previous, kQueries),
-        has_previous_(previous),
-        scale_(scale) {}
+  In previous;
+  const double scale;
+  const Scores scores{keys.count};
+  const StagedBatch staged_previous{previous, kQueries};
 
   void read(int64_t group) const {
     queries.read(group);
-    queries.scale(scale_);
+    queries.scale(scale);
     keys.read(group);
     values.read(group);
   }
 
   void score(int64_t group, int64_t first, int64_t count) const {
-    if (has_previous_) previous_.read(group, first, count, scores.by_query());
+    if (previous) staged_previous.read(group, first, count, scores.by_query());
     multiply_batched(keys.matrix(), queries.matrix(first).transposed(), keys.count, keys.features,
-                     count, scores.by_key(), has_previous_);
+                     count, scores.by_key(), bool(previous));
   }
 
-  // Turns a pack of queries' scores into multiples of their softmax, and returns what undoes that.
+  // Turns kUnroll queries' scores into the numerators of their softmax, and returns 1 / the sums.
   Unrolled<> exponentiate(int64_t query) const {
     float* const begin = scores.at(query, 0);
     const int64_t step = kQueries * kLanes, end = keys.count * step;
     Unrolled<> highest = load_unrolled(begin), total{};
     for (int64_t j = step; j < end; j += step) {
-      highest = map([](Vec a, Vec b) TSFAST_LAMBDA { return a > b ? a : b; }, highest,
-                    load_unrolled(begin + j));
+      highest = map(kMax, highest, load_unrolled(begin + j));
     }
     for (int64_t j = 0; j < end; j += step) {
       store(begin + j, map([](Vec v) TSFAST_LAMBDA { return to_base_two(v); },
@@ -102,11 +87,6 @@ struct Weights {
     return heads * static_cast<uint32_t>(queries.count * keys.count) +
            static_cast<uint32_t>(query * keys.count);
   }
-
- private:
-  StagedBatch previous_;
-  bool has_previous_;
-  float scale_;
 };
 
 Split split_groups(In query, In key) {
@@ -120,8 +100,8 @@ void attention_forward(In query, In key, In value, In previous, In seed, double 
   prefer_huge_pages(out);
   prefer_huge_pages(scores);
   parallel(split_groups(query, key), [&](const Worker& worker) {
-    const Weights weights(query, key, value, previous, scale);
-    const Tokens outputs(out);
+    const Weights weights{{query}, {key}, {value}, previous, scale};
+    const Tokens outputs{out};
     const StagedBatch staged_scores(scores, kQueries);
     const Dropout dropout(seed, rate);
     const uint32_t keys = weights.keys.count;
@@ -160,8 +140,8 @@ void attention_backward(In query, In key, In value, In previous, In seed, In dou
   prefer_huge_pages(dvalue);
   prefer_huge_pages(dprevious);
   parallel(split_groups(query, key), [&](const Worker& worker) {
-    const Weights weights(query, key, value, previous, scale);
-    const Tokens douts(dout), dqueries(dquery), dkeys(dkey), dvalues(dvalue);
+    const Weights weights{{query}, {key}, {value}, previous, scale};
+    const Tokens douts{dout}, dqueries{dquery}, dkeys{dkey}, dvalues{dvalue};
     const StagedBatch staged_dscores(dscores, kQueries), staged_dprevious(dprevious, kQueries);
     const Dropout dropout(seed, rate);
     const uint32_t keys = dkeys.count;

@@ -16,7 +16,8 @@ struct Layout {
     constexpr int64_t kLongRow = 32, kShortRun = 128, kPiece = 4096;
     for (int64_t later = dim + 1; later < Tensor::kMaxDims; ++later) inner *= x.size[later];
     by_row = inner >= kLongRow;
-    slots = by_row ? channels : channels * inner * (channels * inner < kShortRun ? kLine : 1);
+    const int64_t repeats = channels * inner < kShortRun ? kLine : 1;
+    slots = by_row ? channels : channels * inner * repeats;
     const int64_t unit = !by_row ? slots : inner < kPiece ? inner : 1;
     piece = unit * larger(1, kPiece / unit);
   }
@@ -74,7 +75,7 @@ class Constants {
 
   float* of(int k) const { return values_ + k * layout_.slots; }
 
-  // Calls body(place, constants) for each vector of the piece.
+  // Calls body(span, constants) for each vector of the piece.
   template <typename Body>
   TSFAST_INLINE void walk(Piece piece, Body body) const {
     Vec vectors[kCount];
@@ -110,19 +111,23 @@ struct Statistics {
   }
 };
 
+// The indices of constants.
+enum { kMean, kScale, kShift, kSlope };
+
 class Normalizer {
  public:
   Normalizer(const Layout& layout, Statistics stats, In weight, In bias, double eps)
       : constants_(layout, [&](int64_t c, float* constants) {
           const double scale = stats.inverse_stdev(c, eps) * (weight ? weight.as()[c] : 1);
-          constants[0] = stats.mean[c];
-          constants[1] = scale;
-          constants[2] = (bias ? bias.as()[c] : 0) - stats.residue[c] * scale;
+          constants[kMean] = stats.mean[c];
+          constants[kScale] = scale;
+          constants[kShift] = (bias ? bias.as()[c] : 0) - stats.residue[c] * scale;
         }) {}
 
   void apply(Piece piece, const float* x, float* y) const {
-    constants_.walk(piece, [=](auto at, const Vec* k)
-                               TSFAST_LAMBDA { at.store(y, (at.load(x) - k[0]) * k[1] + k[2]); });
+    constants_.walk(piece, [=](auto at, const Vec* k) TSFAST_LAMBDA {
+      at.store(y, (at.load(x) - k[kMean]) * k[kScale] + k[kShift]);
+    });
   }
 
  private:
@@ -130,63 +135,61 @@ class Normalizer {
 };
 
 // For each channel, the sums of g and of g * (x - center). Without a g, it is x - center too.
-class ChannelSums {
- public:
-  ChannelSums(const Layout& layout, const float* centers)
-      : layout_(layout),
-        pitch_(round_up(layout.slots, kLanes)),
-        split_(summing_split(layout.pieces(), layout.piece, 2 * pitch_)),
-        centers_(layout, [=](int64_t c, float* constants) { constants[0] = centers[c]; }),
-        rows_(split_, layout.by_row ? 2 * pitch_ : 0),
-        slots_(split_, layout.by_row ? 0 : 2 * pitch_),
-        totals_(2 * layout.channels, kZeroed) {}
+struct ChannelSums {
+  const Layout& layout;
+  const float* channel_centers;
+  const int64_t pitch = round_up(layout.slots, kLanes);
+  const Split split = summing_split(layout.pieces(), layout.piece, 2 * pitch);
+  const Constants<1> slot_centers{layout, [&](int64_t c, float* k) { *k = channel_centers[c]; }};
+  const PartialSums<double> row_sums{split, layout.by_row ? 2 * pitch : 0};
+  const PartialSums<float> slot_sums{split, layout.by_row ? 0 : 2 * pitch};
+  const Buffer<double> totals{2 * layout.channels, kZeroed};
 
   // new_source() gives each thread a function from a piece and its x to its g.
   template <typename NewSource>
   void compute(In x, NewSource new_source) {
-    parallel(split_, [&](const Worker& worker) {
-      StagedRows xs(x, layout_.piece);
+    parallel(split, [&](const Worker& worker) {
+      StagedRows xs(x, layout.piece);
       auto source = new_source();
-      RecentSums recent(slots_, layout_.by_row ? 0 : 2 * pitch_);
+      RecentSums recent(slot_sums, layout.by_row ? 0 : 2 * pitch);
       worker.for_each([&](int64_t index, int64_t chunk) {
-        const Piece piece(layout_, index);
+        const Piece piece(layout, index);
         const float* values = xs.input(piece.begin, piece.count);
         add(piece, values, source(piece, values), chunk, recent);
       });
     });
-    layout_.by_row ? gather(rows_.total()) : gather(slots_.total());
+    layout.by_row ? gather(row_sums.total()) : gather(slot_sums.total());
   }
 
-  double sum_g(int64_t c) const { return totals_[2 * c]; }
-  double sum_products(int64_t c) const { return totals_[2 * c + 1]; }
+  double sum_g(int64_t c) const { return totals[2 * c]; }
+  double sum_products(int64_t c) const { return totals[2 * c + 1]; }
 
- private:
   void add(Piece piece, const float* x, const float* g, int64_t chunk, RecentSums& recent) const {
     const auto add_terms = [=](auto at, Vec center, Vec& sum_g, Vec& sum_products) TSFAST_LAMBDA {
-      const Vec deviation = only_where(at.active(), at.load(x) - center);
+      const Vec deviation = at.masked(at.load(x) - center);
       const Vec factor = g ? at.load(g) : deviation;
       sum_g += factor;
       sum_products += factor * deviation;
     };
-    const float* centers = centers_.of(0);
-    if (layout_.by_row) {
-      double* sums = rows_.of(chunk);
-      return for_each_row_run(layout_, piece,
+    const float* centers = slot_centers.of(0);
+    if (layout.by_row) {
+      double* sums = row_sums.of(chunk);
+      return for_each_row_run(layout, piece,
                               [&](int64_t start, int64_t n, int64_t c) TSFAST_LAMBDA {
                                 Vec sum_g{}, sum_products{};
                                 for_each_vector(n, [&](auto at) TSFAST_LAMBDA {
                                   add_terms(at + start, splat(centers[c]), sum_g, sum_products);
                                 });
                                 sums[c] += sum(sum_g);
-                                sums[pitch_ + c] += sum(sum_products);
+                                sums[pitch + c] += sum(sum_products);
                               });
     }
     // Whole runs are summed a few at a time, in registers. The last may be short.
     constexpr int64_t kMostRuns = 8;
-    const int64_t slots = layout_.slots;
+    const int64_t slots = layout.slots;
     for (int64_t start = 0, runs; start < piece.count; start += runs * slots) {
       runs = larger(1, smaller(kMostRuns, (piece.count - start) / slots));
-      float *sums_g = recent.for_item_of(chunk), *sums_products = sums_g + pitch_;
+      float *sums_g = recent.for_item_of(chunk), *sums_products = sums_g + pitch;
       for_each_vector(smaller(slots, piece.count - start), [&](auto at) TSFAST_LAMBDA {
         Vec sum_g{}, sum_products{};
         const Vec center = at.load(centers);
@@ -203,19 +206,11 @@ class ChannelSums {
 
   template <typename T>
   void gather(const T* sums) {
-    layout_.for_each_slot([&](int64_t slot, int64_t c) {
-      totals_[2 * c] += sums[slot];
-      totals_[2 * c + 1] += sums[pitch_ + slot];
+    layout.for_each_slot([&](int64_t slot, int64_t c) {
+      totals[2 * c] += sums[slot];
+      totals[2 * c + 1] += sums[pitch + slot];
     });
   }
-
-  const Layout& layout_;
-  int64_t pitch_;
-  Split split_;
-  Constants<1> centers_;
-  PartialSums<double> rows_;
-  PartialSums<float> slots_;
-  Buffer<double> totals_;
 };
 
 // One pass about 0 serves most inputs. Where a mean is so far from its center that the variance
@@ -225,7 +220,7 @@ void measure(const Layout& layout, In x, Statistics stats) {
   std::memset(stats.mean, 0, layout.channels * sizeof(float));
   bool settled = false;
   for (int pass = 0; pass < kMostPasses && !settled; ++pass) {
-    ChannelSums sums(layout, stats.mean);
+    ChannelSums sums{layout, stats.mean};
     sums.compute(x, [] { return [](Piece, const float*) -> const float* { return nullptr; }; });
     settled = true;
     const double inverse_count = 1 / layout.per_channel();
@@ -240,28 +235,21 @@ void measure(const Layout& layout, In x, Statistics stats) {
   }
 }
 
-// One thread's way to the gradient at the norm's output, before the activation.
-class GradientSource {
- public:
-  GradientSource(const Layout& layout, const Normalizer& normalizer, In dy, int64_t kind)
-      : normalizer_(normalizer),
-        dys_(dy, layout.piece),
-        activation_(kind),
-        scratch_(activation_ ? layout.piece : 0) {}
+// Gives one thread a piece's gradient at the norm's output, before the activation.
+struct GradientSource {
+  const Layout& layout;
+  const Normalizer& normalizer;
+  StagedRows dys;
+  Activation activation;
+  const Buffer<float> scratch{activation ? layout.piece : 0};
 
   const float* operator()(Piece piece, const float* x) {
-    const float* dy = dys_.input(piece.begin, piece.count);
-    if (!activation_) return dy;
-    normalizer_.apply(piece, x, scratch_);
-    activation_.backward(scratch_, dy, scratch_, nullptr, piece.count);
-    return scratch_;
+    const float* dy = dys.input(piece.begin, piece.count);
+    if (!activation) return dy;
+    normalizer.apply(piece, x, scratch);
+    activation.backward(scratch, dy, scratch, nullptr, piece.count);
+    return scratch;
   }
-
- private:
-  const Normalizer& normalizer_;
-  StagedRows dys_;
-  Activation activation_;
-  Buffer<float> scratch_;
 };
 
 }  // namespace
@@ -300,8 +288,11 @@ void batch_norm_backward(In x, In weight, In bias, In saved, In dy, int64_t dim,
   const Layout layout(order(x), order.position(dim));
   const Statistics stats(saved);
   const Normalizer normalizer(layout, stats, weight, bias, eps);
-  const auto new_source = [&] { return GradientSource(layout, normalizer, order(dy), kind); };
-  ChannelSums sums(layout, stats.mean);
+  const auto new_source = [&] {
+    return GradientSource{layout, normalizer, StagedRows(order(dy), layout.piece),
+                          Activation(kind)};
+  };
+  ChannelSums sums{layout, stats.mean};
   sums.compute(order(x), new_source);
 
   const double inverse_count = 1 / layout.per_channel();
@@ -312,10 +303,10 @@ void batch_norm_backward(In x, In weight, In bias, In saved, In dy, int64_t dim,
     dweight.as()[c] = dweight_c;
     dbias.as()[c] = sums.sum_g(c);
     const double slope = dweight_c * inverse_stdev * inverse_count;
-    k[0] = stats.mean[c];
-    k[1] = slope;
-    k[2] = sums.sum_g(c) * inverse_count - slope * stats.residue[c];
-    k[3] = inverse_stdev * (weight ? weight.as()[c] : 1);
+    k[kMean] = stats.mean[c];
+    k[kSlope] = slope;
+    k[kShift] = sums.sum_g(c) * inverse_count - slope * stats.residue[c];
+    k[kScale] = inverse_stdev * (weight ? weight.as()[c] : 1);
   });
   if (!dx) return;
   prefer_huge_pages(dx);
@@ -327,9 +318,9 @@ void batch_norm_backward(In x, In weight, In bias, In saved, In dy, int64_t dim,
       const float *values = xs.input(piece.begin, piece.count), *g = source(piece, values);
       float* out = dxs.output(piece.begin);
       constants.walk(piece, [=](auto at, const Vec* k) TSFAST_LAMBDA {
-        const Vec direct = at.load(g);
-        at.store(out,
-                 k[3] * (from_batch ? direct - k[2] - (at.load(values) - k[0]) * k[1] : direct));
+        Vec grad = at.load(g);
+        if (from_batch) grad = grad - k[kShift] - (at.load(values) - k[kMean]) * k[kSlope];
+        at.store(out, k[kScale] * grad);
       });
       dxs.commit(piece.begin, piece.count);
     });

@@ -1,3 +1,4 @@
+// The activations and their gradients, kPiece elements at a time.
 #include "cpu/common/activation.h"
 
 #include "cpu/simd/gelu.h"
@@ -20,12 +21,13 @@ void Activation::forward(const float* x, const float* residual, float* y, int64_
   const Dropout dropout = dropout_;
   const Kind kind = kind_;
   const bool direct = kind == kGelu && !dropout && !residual && x != y;
-  for (int64_t start = 0; start < count; start += kRun) {
-    const int64_t length = smaller(kRun, count - start);
+  for (int64_t start = 0; start < count; start += kPiece) {
+    const int64_t length = smaller(kPiece, count - start);
     const float* values = kind == kGelu ? values_ : x + start;
     float* out = y + start;
     if (kind == kGelu)
-      gelu(x + start, length, direct ? out : values_, {x, start + kRun}, {y, start + kRun});
+      gelu(x + start, length, direct ? out : values_, nullptr, {x, start + kPiece},
+           {y, start + kPiece});
     if (direct) continue;
     for_each_unrolled(0, length, [=](auto at) TSFAST_LAMBDA {
       auto result = kind == kRelu ? at_least(at.load(values), 0) : at.load(values);
@@ -39,12 +41,11 @@ void Activation::backward(const float* x, const float* dy, float* dx, float* y, 
                           int64_t position) {
   const Dropout dropout = dropout_;
   const Kind kind = kind_;
-  for (int64_t start = 0; start < count; start += kRun) {
-    const int64_t length = smaller(kRun, count - start);
+  for (int64_t start = 0; start < count; start += kPiece) {
+    const int64_t length = smaller(kPiece, count - start);
     const float *inputs = x ? x + start : nullptr, *slopes = slopes_;
     const float* values = kind == kGelu ? values_ : inputs;
-    if (kind == kGelu)
-      gelu_and_slope(inputs, length, values_, slopes_, {dy, start}, {x, start + kRun});
+    if (kind == kGelu) gelu(inputs, length, values_, slopes_, {dy, start}, {x, start + kPiece});
     for_each_unrolled<2>(0, length, [=](auto at) TSFAST_LAMBDA {
       auto gradient = at.load(dy + start);
       const auto ones = map([](Vec) TSFAST_LAMBDA { return splat(1); }, gradient);

@@ -1,4 +1,4 @@
-// An activation followed by dropout, on dense arrays of any length.
+// An activation followed by dropout, on arrays of any length.
 #pragma once
 
 #include "common/dropout.h"
@@ -7,10 +7,11 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// The whole tensor is one stream of draws, indexed by the element's position.
+// One stream of draws, indexed by an element's position in its series or else in the whole tensor.
 class Dropout {
  public:
-  Dropout(In seed, double rate) : stream_(seed ? *seed.as<int64_t>() : 0, 0), rate_(rate) {}
+  Dropout(In seed, double rate, int64_t series = 0)
+      : stream_(seed ? *seed.as<int64_t>() : 0, series), rate_(rate) {}
 
   explicit operator bool() const { return rate_.threshold > 0; }
 
@@ -47,16 +48,16 @@ class Activation {
   void forward(const float* x, const float* residual, float* y, int64_t count,
                int64_t position = 0);
 
-  // Also repeats forward into `y`. If that is null, the identity needs no `x`.
+  // Also recomputes forward into `y`. If that is null, the identity needs no `x`.
   void backward(const float* x, const float* dy, float* dx, float* y, int64_t count,
                 int64_t position = 0);
 
  private:
-  static constexpr int64_t kRun = 512;
+  static constexpr int64_t kPiece = 512;
 
   Kind kind_;
   Dropout dropout_;
-  alignas(64) float values_[kRun], slopes_[kRun];  // Of the GELU.
+  alignas(64) float values_[kPiece], slopes_[kPiece];  // Of the GELU.
 };
 
 }  // namespace tsfast::TSFAST_ISA

@@ -1,6 +1,7 @@
+// The batched product, and the transposes that bring each problem into its lane.
 #include "cpu/common/batched.h"
 
-#include "cpu/simd/quad.h"
+#include "cpu/simd/shuffle.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
@@ -58,7 +59,7 @@ TSFAST_INLINE void transpose_four_columns(float* const* arrays, int64_t offset, 
 #endif
 }
 
-// Each lane's matrix has dense rows, `pitch` apart.
+// Each lane's matrix has contiguous rows, `pitch` apart.
 template <bool kReading>
 void transpose_matrices(float* const* starts, int64_t pitch, int64_t rows, int64_t columns,
                         VecMatrix matrix) {

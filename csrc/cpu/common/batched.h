@@ -6,7 +6,7 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// A matrix of vectors.
+// A matrix of vectors, and so one matrix in each lane.
 struct VecMatrix {
   Vec* data;
   int64_t row_step, column_step;
@@ -23,11 +23,12 @@ void multiply_batched(VecMatrix left, VecMatrix right, int64_t rows, int64_t dep
                       VecMatrix out, bool add = false);
 
 // The first two dimensions of a tensor count its problems, and the others hold their matrices.
+// A group is kLanes problems.
 TSFAST_INLINE int64_t count_groups(In tensor) {
   return divide_up(tensor.size[0] * tensor.size[1], kLanes);
 }
 
-// Moves rows of a group of problems between a tensor and a grid. Spare lanes read as 0.
+// Moves rows of a group of problems between a tensor and a VecMatrix. Spare lanes read as 0.
 class StagedBatch {
  public:
   StagedBatch(In tensor, int64_t most_rows)
@@ -39,7 +40,7 @@ class StagedBatch {
   void read(int64_t group, VecMatrix to) const { read(group, 0, tensor_.size[2], to); }
   void write(int64_t group, VecMatrix from) const { write(group, 0, tensor_.size[2], from); }
 
-  // Asks for a group's memory, if its matrices are short and follow one another.
+  // Prefetches a group's memory, if its matrices are short and follow one another.
   void prefetch(int64_t group) const;
 
  private:

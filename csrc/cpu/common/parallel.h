@@ -1,4 +1,11 @@
-// Scratch memory, and a division of work whose sums do not depend on the number of threads.
+// Scratch memory, and how a kernel divides its work among threads:
+//
+//   parallel(Split(items, cost of one), [&](const Worker& worker) {
+//     ... this thread's scratch memory ...
+//     worker.for_each([&](int64_t item, int64_t chunk) { ... });
+//   });
+//
+// A sum over the items goes into PartialSums::of(chunk), so no result depends on the thread count.
 #pragma once
 
 #include "cpu/runtime.h"
@@ -33,17 +40,22 @@ struct Split {
     constexpr int64_t kWorthAThread = 1 << 14, kMostChunks = 64, kMostPartials = 1 << 24;
     const int64_t by_work = items / divide_up(kWorthAThread, cost);
     chunks = larger(1, smaller(by_work, smaller(kMostChunks, kMostPartials / partials)));
-    // An even count divides between two threads, and between more nearly so.
+    // An even count divides evenly between two threads, and more evenly among several.
     if (chunks > 2) chunks -= chunks % 2;
   }
 };
+
+// A Split whose chunks each do several times more work than it takes to clear and add their sums.
+inline Split summing_split(int64_t items, int64_t cost, int64_t partials) {
+  return Split(items, larger(1, cost / divide_up(partials, 1024)), partials);
+}
 
 // One thread's chunks: its own in order, then those that slower threads have not started, from the
 // last one back. Cores differ in speed, by design or because they are shared.
 struct Worker {
   const Split& split;
   int64_t begin, end;
-  uint64_t& taken;  // A bit for each chunk.
+  uint64_t& taken;  // A bit for each chunk that some thread has started.
 
   template <typename Body>
   TSFAST_INLINE void for_each(Body body) const {
@@ -61,7 +73,7 @@ struct Worker {
   }
 };
 
-// Calls body(worker) once on each thread, which is the place to set up scratch memory.
+// Calls body(worker) once on each thread.
 template <typename Body>
 void parallel(const Split& split, Body body) {
   alignas(64) uint64_t taken = 0;

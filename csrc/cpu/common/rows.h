@@ -27,24 +27,22 @@ struct RowTiles {
 };
 
 // The sum of term(row), in short runs: added one by one, like terms would all round the same way.
-template <typename Term>
-TSFAST_INLINE Vec column_sum(int64_t rows, Term term) {
-  constexpr int64_t kRun = 12;
-  Vec total{};
+template <int64_t kRun = 12, typename Term>
+TSFAST_INLINE auto column_sum(int64_t rows, Term term) {
+  decltype(term(0)) total{};
   for (int64_t first = 0; first < rows; first += kRun) {
-    Vec run{};
-    for (int64_t row = first; row < smaller(first + kRun, rows); ++row) run += term(row);
-    total += run;
+    decltype(total) run{};
+    for (int64_t row = first; row < smaller(first + kRun, rows); ++row) run = run + term(row);
+    total = total + run;
   }
   return total;
 }
 
-// The sum of term(place) over a row.
+// The sum of term(span) over a row.
 template <typename Term>
 TSFAST_INLINE float row_sum(int64_t width, Term term) {
   Vec total{};
-  for_each_vector(width,
-                  [&](auto at) TSFAST_LAMBDA { total += only_where(at.active(), term(at)); });
+  for_each_vector(width, [&](auto at) TSFAST_LAMBDA { total += at.masked(term(at)); });
   return sum(total);
 }
 

@@ -5,12 +5,11 @@ namespace tsfast::TSFAST_ISA {
 namespace {
 
 // Lanes hold variables, or samples where there are too few variables to fill them.
-class Tiles {
- public:
-  explicit Tiles(In x)
-      : across_(x.size[2] < 4 && x.size[0] > x.size[2] ? 0 : 2),
-        groups_(divide_up(x.size[across_], kLanes)),
-        split(groups_ * x.size[2 - across_], kLanes * x.size[1]) {}
+struct Tiles {
+  In x;
+  const int across = x.size[2] < 4 && x.size[0] > x.size[2] ? 0 : 2;
+  const int64_t groups = divide_up(x.size[across], kLanes);
+  const Split split{groups * x.size[2 - across], kLanes * x.size[1]};
 
   void read(In tensor, int64_t tile, Vec* to) const {
     read_in_fours(region(tensor, tile), reinterpret_cast<float*>(to), kLanes);
@@ -19,19 +18,12 @@ class Tiles {
     write_in_fours(region(tensor, tile), reinterpret_cast<const float*>(from), kLanes);
   }
 
- private:
   Region region(In tensor, int64_t tile) const {
-    const int64_t first = tile % groups_ * kLanes, step = tensor.stride[across_];
-    const int64_t offset = tile / groups_ * tensor.stride[2 - across_] + first * step;
-    const int64_t count = smaller(kLanes, tensor.size[across_] - first);
+    const int64_t first = tile % groups * kLanes, step = tensor.stride[across];
+    const int64_t offset = tile / groups * tensor.stride[2 - across] + first * step;
+    const int64_t count = smaller(kLanes, tensor.size[across] - first);
     return {tensor, offset, tensor.size[1], tensor.stride[1], count, step};
   }
-
-  int across_;
-  int64_t groups_;
-
- public:
-  const Split split;
 };
 
 // out[t] = the mean of in[t] to in[t + window - 1]. Each window is the end of one block of `window`
@@ -42,10 +34,15 @@ void window_means(const Vec* in, int64_t window, int64_t count, Vec* out) {
     const int64_t wanted = smaller(window, count - start);
     Vec end{}, beginning{};
     for (int64_t t = window - 1; t >= wanted; --t) end += in[t];
-    for (int64_t t = wanted - 1; t >= 0; --t) out[t] = end += in[t];
+    for (int64_t t = wanted - 1; t >= 0; --t) {
+      end += in[t];
+      out[t] = end;
+    }
     out[0] *= inverse_window;
-    for (int64_t t = 1; t < wanted; ++t)
-      out[t] = (out[t] + (beginning += in[window + t - 1])) * inverse_window;
+    for (int64_t t = 1; t < wanted; ++t) {
+      beginning += in[window + t - 1];
+      out[t] = (out[t] + beginning) * inverse_window;
+    }
   }
 }
 
@@ -67,7 +64,7 @@ void exponential_average(const Vec* in, int64_t step, int64_t count, double firs
 }  // namespace
 
 void decompose_forward(In x, int64_t window, double alpha, Out remainder, Out trend) {
-  const Tiles tiles(x);
+  const Tiles tiles{x};
   const int64_t length = x.size[1], before = larger(0, window - 1) / 2, after = window / 2;
   prefer_huge_pages(remainder);
   prefer_huge_pages(trend);
@@ -91,7 +88,7 @@ void decompose_forward(In x, int64_t window, double alpha, Out remainder, Out tr
 }
 
 void decompose_backward(In dremainder, In dtrend, int64_t window, double alpha, Out dx) {
-  const Tiles tiles(dx);
+  const Tiles tiles{dx};
   const int64_t length = dx.size[1], margin = larger(0, window - 1), before = margin / 2;
   prefer_huge_pages(dx);
   parallel(tiles.split, [&](const Worker& worker) {

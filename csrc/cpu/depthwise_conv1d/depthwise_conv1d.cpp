@@ -1,5 +1,7 @@
 // Depthwise convolution with one row of [N, C, W] in each lane. Every load is then aligned, and
 // strides, dilations and both gradients are the same loop.
+#include <numeric>
+
 #include "cpu/common/activation.h"
 #include "cpu/common/batched.h"
 
@@ -9,21 +11,13 @@ namespace {
 constexpr int kBlock = 8;  // Sums in flight, enough to hide the multipliers' latency.
 
 // A group's rows, between margins of zeros.
-class Signal {
- public:
-  Signal(int64_t length, int64_t widest_hop)
-      : length(length),
-        margin_((kBlock - 1) * smaller(widest_hop, length)),
-        values_(length + 2 * margin_, kZeroed) {}
+struct Signal {
+  const int64_t length, widest_stride;
+  const int64_t margin = (kBlock - 1) * smaller(widest_stride, length);
+  const Buffer<Vec> values{length + 2 * margin, kZeroed};
 
-  Vec* data() const { return values_ + margin_; }
+  Vec* data() const { return values + margin; }
   VecMatrix matrix() const { return {data(), 1, 0}; }
-
-  const int64_t length;
-
- private:
-  int64_t margin_;
-  Buffer<Vec> values_;
 };
 
 // `count` vectors, `step` floats apart.
@@ -32,34 +26,34 @@ struct Factors {
   int64_t step, count;
 };
 
-// Term k of sum i meets the signal at origin + i * hop + k * gap.
-struct Walk {
-  int64_t origin, hop, gap;
+// Term k of sum i meets the signal at origin + i * stride + k * dilation.
+struct Indexing {
+  int64_t origin, stride, dilation;
 };
 
 // out[i * out_step] = start + sum i, for i under `count`. Terms that meet only padding are skipped.
-void correlate(Factors factors, const Signal& signal, Walk walk, Vec start, int64_t count, Vec* out,
-               int64_t out_step) {
-  const int64_t hop = walk.hop, gap = walk.gap;
+void correlate(Factors factors, const Signal& signal, Indexing indexing, Vec start, int64_t count,
+               Vec* out, int64_t out_step) {
+  const int64_t stride = indexing.stride, dilation = indexing.dilation;
   const auto terms_to = [=](int64_t distance) {
-    return distance <= 0 ? 0 : gap == 1 ? distance : divide_up(distance, gap);
+    return distance <= 0 ? 0 : dilation == 1 ? distance : divide_up(distance, dilation);
   };
-  int64_t blocks = hop > signal.length ? count : divide_up(count, kBlock);
+  int64_t blocks = stride > signal.length ? count : divide_up(count, kBlock);
   for (int64_t i = 0; i < count; --blocks) {
     // The last two blocks share their sums evenly, or the last could have too few in flight.
     const int64_t left = count - i;
     const int64_t height = blocks == left ? 1
                            : blocks == 2  ? (left + 1) / 2
                                           : smaller(kBlock, left);
-    const int64_t origin = walk.origin + i * hop;
-    const int64_t first = terms_to(-origin - (height - 1) * hop);
+    const int64_t origin = indexing.origin + i * stride;
+    const int64_t first = terms_to(-origin - (height - 1) * stride);
     const int64_t stop = smaller(factors.count, terms_to(signal.length - origin));
     with_constant<kBlock>(height, [&](auto rows) TSFAST_LAMBDA {
       Vec sums[rows.value] = {};
       for (int64_t k = first; k < stop; ++k) {
         const Vec factor = load(factors.data + k * factors.step);
-        const Vec* values = signal.data() + (origin + k * gap);
-        TSFAST_UNROLL for (int r = 0; r < rows.value; ++r) sums[r] += factor * values[r * hop];
+        const Vec* values = signal.data() + (origin + k * dilation);
+        TSFAST_UNROLL for (int r = 0; r < rows.value; ++r) sums[r] += factor * values[r * stride];
       }
       TSFAST_UNROLL for (int r = 0; r < rows.value; ++r) out[(i + r) * out_step] = sums[r] + start;
     });
@@ -95,14 +89,10 @@ class Filters {
 };
 
 // Each input step is reached by every `period`th tap only, so each such set is a convolution.
-void input_gradient(const Filters& filters, int64_t group, const Signal& dy, Walk forward,
+void input_gradient(const Filters& filters, int64_t group, const Signal& dy, Indexing forward,
                     int64_t width, Vec* dx) {
-  const int64_t stride = forward.hop, dilation = forward.gap;
-  int64_t common = stride;
-  for (int64_t other = dilation; other > 0;) {
-    const int64_t rest = common % other;
-    common = other, other = rest;
-  }
+  const int64_t stride = forward.stride, dilation = forward.dilation;
+  const int64_t common = std::gcd(stride, dilation);
   const int64_t period = stride / common, gap = dilation / common;
   if (stride > 1) std::memset(dx, 0, width * sizeof(Vec));
   for (int64_t tap = 0; tap < smaller(period, filters.taps); ++tap) {
@@ -125,15 +115,15 @@ TSFAST_INLINE void add_in_double(double* totals, const Vec& terms) {
 }
 
 // Adds to `totals`, which is laid out as the filters are. `sums` has room for each tap.
-void add_filter_gradient(const Filters& filters, const Signal& x, const Signal& dy, Walk forward,
-                         Vec* sums, double* totals) {
+void add_filter_gradient(const Filters& filters, const Signal& x, const Signal& dy,
+                         Indexing forward, Vec* sums, double* totals) {
   constexpr int64_t kMostTerms = 128;  // Of a sum in float32.
   for (int64_t t = 0; t < dy.length; t += kMostTerms) {
     const Vec* gradients = dy.data() + t;
     const int64_t terms = smaller(kMostTerms, dy.length - t);
     correlate({reinterpret_cast<const float*>(gradients), kLanes, terms}, x,
-              {forward.origin + t * forward.hop, forward.gap, forward.hop}, Vec{}, filters.taps,
-              sums, 1);
+              {forward.origin + t * forward.stride, forward.dilation, forward.stride}, Vec{},
+              filters.taps, sums, 1);
     Vec total{};
     for (int64_t k = 0; k < terms; ++k) total += gradients[k];
     for (int64_t tap = 0; tap < filters.taps; ++tap) {
@@ -156,7 +146,7 @@ void depthwise_conv1d_forward(In x, In weight, In bias, int64_t stride, int64_t 
   prefer_huge_pages(y);
   parallel(Split(count_groups(x), group_cost(x, y, filters.taps)), [&](const Worker& worker) {
     const StagedBatch xs(x, width), ys(y, steps);
-    const Signal input(width, stride), output(steps, 0);
+    const Signal input{width, stride}, output{steps, 0};
     float* flat = reinterpret_cast<float*>(output.data());
     Activation activation(kind);
     worker.for_each([&](int64_t group, int64_t) {
@@ -177,13 +167,13 @@ void depthwise_conv1d_backward(In x, In weight, In dy, int64_t stride, int64_t d
   const Filters filters(weight, {});
   const int64_t width = x.size[2], steps = dy.size[2], taps = filters.taps;
   const int64_t count = (taps + 1) * filters.pitch;
-  const Walk forward{-left, stride, dilation};
+  const Indexing forward{-left, stride, dilation};
   const Split split = summing_split(count_groups(x), group_cost(x, dy, taps), 8 * count);
   const PartialSums<double> partials(split, count);
   prefer_huge_pages(dx);
   parallel(split, [&](const Worker& worker) {
     const StagedBatch xs(x, width), dys(dy, steps), dxs(dx, width);
-    const Signal input(width, dilation), gradient(steps, 1), result(dx ? width : 0, 0);
+    const Signal input{width, dilation}, gradient{steps, 1}, result{dx ? width : 0, 0};
     const Buffer<Vec> sums(taps);
     worker.for_each([&](int64_t group, int64_t chunk) {
       xs.read(group, input.matrix());
@@ -205,7 +195,8 @@ void depthwise_conv1d_backward(In x, In weight, In dy, int64_t stride, int64_t d
       for (int64_t column = c; column < filters.pitch; column += filters.channels) {
         total += totals[tap * filters.pitch + column];
       }
-      (tap < taps ? dweight.as()[c * taps + tap] : dbias.as()[c]) = total;
+      float* to = tap < taps ? dweight.as() + c * taps + tap : dbias.as() + c;
+      *to = total;
     }
   }
 }

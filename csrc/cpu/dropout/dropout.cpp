@@ -1,41 +1,41 @@
+// y = residual + dropout(activation(x)). Being elementwise, it walks every tensor in the order of
+// the output's memory, as rows of one element.
 #include "cpu/common/activation.h"
-#include "cpu/common/staging.h"
+#include "cpu/common/rows.h"
 
 namespace tsfast::TSFAST_ISA {
-namespace {
 
-// out = pass(first, second), in the order of its memory. Only `first` must be given.
-template <typename Pass>
-void map_elements(In first, In second, In seed, double rate, int64_t kind, Out out, Pass pass) {
-  constexpr int64_t kPiece = 4096;
-  const int64_t total = elements(out);
-  const MemoryOrder order(out);
-  prefer_huge_pages(out);
-  parallel(Split(divide_up(total, kPiece), kPiece), [&](const Worker& worker) {
-    StagedRows firsts(order(first), kPiece), seconds(order(second), kPiece),
-        outs(order(out), kPiece);
+constexpr int64_t kTileSize = 4096;
+
+void dropout_forward(In x, In residual, In seed, double rate, int64_t kind, Out y) {
+  const MemoryOrder order(y);
+  const RowTiles tiles(y, 1, kTileSize);
+  prefer_huge_pages(y);
+  parallel(Split(tiles.count(), kTileSize), [&](const Worker& worker) {
+    StagedRows xs(order(x), kTileSize), residuals(order(residual), kTileSize),
+        ys(order(y), kTileSize);
     Activation activation(kind, seed, rate);
-    worker.for_each([&](int64_t piece, int64_t) {
-      const int64_t begin = piece * kPiece, count = smaller(kPiece, total - begin);
-      pass(activation, firsts.input(begin, count), seconds.input(begin, count), outs.output(begin),
-           count, begin);
-      outs.commit(begin, count);
+    tiles.for_each(worker, [&](int64_t first, int64_t count, int64_t) {
+      activation.forward(xs.input(first, count), residuals.input(first, count), ys.output(first),
+                         count, first);
+      ys.commit(first, count);
     });
   });
 }
 
-}  // namespace
-
-void dropout_forward(In x, In residual, In seed, double rate, int64_t kind, Out y) {
-  map_elements(x, residual, seed, rate, kind, y,
-               [](Activation& activation, auto... rest) { activation.forward(rest...); });
-}
-
 void dropout_backward(In dy, In x, In seed, double rate, int64_t kind, Out dx) {
-  map_elements(dy, x, seed, rate, kind, dx,
-               [](Activation& activation, auto dys, auto xs, auto dxs, auto... span) {
-                 activation.backward(xs, dys, dxs, nullptr, span...);
-               });
+  const MemoryOrder order(dx);
+  const RowTiles tiles(dx, 1, kTileSize);
+  prefer_huge_pages(dx);
+  parallel(Split(tiles.count(), kTileSize), [&](const Worker& worker) {
+    StagedRows xs(order(x), kTileSize), dys(order(dy), kTileSize), dxs(order(dx), kTileSize);
+    Activation activation(kind, seed, rate);
+    tiles.for_each(worker, [&](int64_t first, int64_t count, int64_t) {
+      activation.backward(xs.input(first, count), dys.input(first, count), dxs.output(first),
+                          nullptr, count, first);
+      dxs.commit(first, count);
+    });
+  });
 }
 
 }  // namespace tsfast::TSFAST_ISA

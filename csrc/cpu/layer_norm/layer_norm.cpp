@@ -5,47 +5,40 @@
 namespace tsfast::TSFAST_ISA {
 namespace {
 
-class Standardizer {
- public:
-  Standardizer(const RowTiles& tiles, float eps)
-      : width_(tiles.width),
-        eps_(eps),
-        pitch_(tiles.pitch),
-        deviations_(tiles.rows * pitch_),
-        scales_(round_up(tiles.rows, kLanes), kZeroed) {}
+// One thread's deviations from the mean, and 1 / stdev, for the rows of a tile.
+struct Standardizer {
+  const RowTiles tiles;
+  const double eps;
+  const Buffer<float> all_deviations{tiles.rows * tiles.pitch};
+  const Buffer<float> scales{round_up(tiles.rows, kLanes), kZeroed};
 
-  // Rows are summed about their first value, so that a high level costs no digits.
+  // Rows are summed about their first value, so that a large mean costs no digits. On the way,
+  // `scales` holds their means and then their sums of squares.
   void measure(const float* x, int64_t rows) const {
-    const int64_t width = width_;
+    const int64_t width = tiles.width;
     const float inverse_width = 1.0 / width;
     for (int64_t row = 0; row < rows; ++row) {
       const float* values = x + row * width;
-      scales_[row] =
+      scales[row] =
           inverse_width * row_sum(width, [=](auto at) { return at.load(values) - values[0]; });
     }
     for (int64_t row = 0; row < rows; ++row) {
-      const float *values = x + row * width, first = values[0], offset = scales_[row];
+      const float *values = x + row * width, first = values[0], offset = scales[row];
       float* out = deviations(row);
-      scales_[row] = row_sum(width, [=](auto at) {
+      scales[row] = row_sum(width, [=](auto at) {
         const Vec deviation = at.load(values) - first - offset;
         store(out + at.offset, deviation);
         return deviation * deviation;
       });
     }
     for (int64_t row = 0; row < rows; row += kLanes) {
-      store(scales_ + row, 1 / sqrt(load(scales_ + row) * inverse_width + eps_));
+      store(scales + row, 1 / sqrt(load(scales + row) * inverse_width + static_cast<float>(eps)));
     }
   }
 
   // Padded to whole vectors.
-  float* deviations(int64_t row) const { return deviations_ + row * pitch_; }
-  float scale(int64_t row) const { return scales_[row]; }
-
- private:
-  int64_t width_;
-  float eps_;
-  int64_t pitch_;
-  Buffer<float> deviations_, scales_;
+  float* deviations(int64_t row) const { return all_deviations + row * tiles.pitch; }
+  float scale(int64_t row) const { return scales[row]; }
 };
 
 // A weight or a bias, padded to whole vectors.
@@ -64,7 +57,7 @@ void layer_norm_forward(In x, In weight, In bias, int64_t width, double eps, Out
   prefer_huge_pages(y);
   parallel(Split(tiles.count(), tiles.cost()), [&](const Worker& worker) {
     StagedRows xs = tiles.stage(x), ys = tiles.stage(y);
-    const Standardizer standardizer(tiles, eps);
+    const Standardizer standardizer{tiles, eps};
     tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t) {
       standardizer.measure(xs.input(first, rows), rows);
       float* out = ys.output(first);
@@ -90,7 +83,7 @@ void layer_norm_backward(In x, In weight, In dy, double eps, Out dx, Out dweight
   prefer_huge_pages(dx);
   parallel(split, [&](const Worker& worker) {
     StagedRows xs = tiles.stage(x), dys = tiles.stage(dy), dxs = tiles.stage(dx);
-    const Standardizer standardizer(tiles, eps);
+    const Standardizer standardizer{tiles, eps};
     const Buffer<float> means(tiles.rows), slopes(tiles.rows);
     RecentSums recent(partials, 2 * tiles.pitch);
     tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t chunk) {
@@ -99,27 +92,27 @@ void layer_norm_backward(In x, In weight, In dy, double eps, Out dx, Out dweight
       for (int64_t row = 0; row < rows; ++row) {
         const float *g = gradients + row * width, scale = standardizer.scale(row);
         float* standard = standardizer.deviations(row);
-        Vec plain{}, weighted{};
+        Vec sum_g{}, sum_products{};
         for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
-          const Vec value = only_where(at.active(), load(standard + at.offset) * scale);
+          const Vec value = at.masked(load(standard + at.offset) * scale);
           const Vec term = at.load(g) * load(gain + at.offset);
           store(standard + at.offset, value);
-          plain += term;
-          weighted += term * value;
+          sum_g += term;
+          sum_products += term * value;
         });
-        means[row] = sum(plain) * inverse_width;
-        slopes[row] = sum(weighted) * inverse_width;
+        means[row] = sum(sum_g) * inverse_width;
+        slopes[row] = sum(sum_products) * inverse_width;
       }
       float* sums = recent.for_item_of(chunk);
       for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
         const auto gradient = [&](int64_t row) { return at.load(gradients + row * width); };
-        const Vec plain = column_sum(rows, gradient);
-        const Vec weighted = column_sum(rows, [&](int64_t row) {
+        const Vec sum_g = column_sum(rows, gradient);
+        const Vec sum_products = column_sum(rows, [&](int64_t row) {
           return gradient(row) * load(standardizer.deviations(row) + at.offset);
         });
         float* own = sums + at.offset;
-        store(own, load(own) + weighted);
-        store(own + tiles.pitch, load(own + tiles.pitch) + plain);
+        store(own, load(own) + sum_products);
+        store(own + tiles.pitch, load(own + tiles.pitch) + sum_g);
       });
       float* out = dxs.output(first);
       for (int64_t row = 0; row < rows; ++row, out += width, gradients += width) {

@@ -15,7 +15,7 @@ inline RowTiles tiles_of(In x, In weight) {
   return {x, weight.size[1], kMostTerms * larger(1, smaller(4, 48 / widest))};
 }
 
-// A tile's rows of a tensor, or their whereabouts if it is transposed.
+// A tile's rows of a tensor. If that is transposed, this is only near them.
 inline PrefetchRange rows_to_prefetch(In tensor, int64_t first, int64_t rows, int64_t width) {
   if (!tensor || !is_float32(tensor)) return {};
   return {tensor.as(), first * width, rows * width};

@@ -1,29 +1,20 @@
 // Patch embedding. One padded series at a time is the left factor of a small matrix product, its
 // overlapping patches being rows that start `stride` apart.
-#include "common/dropout.h"
-#include "common/primitives.h"
-#include "cpu/common/region.h"
+#include "cpu/common/activation.h"
+#include "cpu/common/rows.h"
 #include "cpu/simd/matmul.h"
-#include "cpu/simd/unrolled.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
 
 struct Geometry {
-  int64_t series, variables, length, patches, width, patch_len, stride, first;
+  In x, weight, tokens;
+  int64_t stride, first;
+  int64_t variables = x.size[2], series = x.size[0] * variables, length = x.size[1];
+  int64_t patches = tokens.size[2], width = weight.size[0], patch_len = weight.size[1];
   int64_t pitch = round_up(width, kLanes);    // Of a token in scratch memory.
   int64_t step = smaller(stride, patch_len);  // Steps that no patch reads are left out.
   int64_t padded_length = (patches - 1) * step + patch_len;
-
-  Geometry(In x, In weight, In tokens, int64_t stride, int64_t first)
-      : series(x.size[0] * x.size[2]),
-        variables(x.size[2]),
-        length(x.size[1]),
-        patches(tokens.size[2]),
-        width(weight.size[0]),
-        patch_len(weight.size[1]),
-        stride(stride),
-        first(first) {}
 
   // `count` series of one sample, from number `index` on.
   Region series_of(In tensor, int64_t index, int64_t count = 1) const {
@@ -55,92 +46,66 @@ struct Geometry {
   }
 };
 
-struct Normalization {
-  In mask, center, stdev, weight, bias;
-};
-
-// One thread's copy of a series: normalised, if that is asked for, and padded.
-class PaddedSeries {
- public:
-  PaddedSeries(const Geometry& geometry, In x, const Normalization& norm)
-      : g_(geometry),
-        x_(x),
-        norm_(norm),
-        neighbours_(x.stride[2] == 1 ? smaller(kLanes, g_.variables) : 1),
-        values_(neighbours_ * g_.length),
-        flags_(g_.length),
-        padded_(g_.padded_length) {}
+// One thread's copy of a series: normalised, if there is a center, and padded.
+struct PaddedSeries {
+  const Geometry& g;
+  In x, mask, centers, stdevs, weights, biases;
+  // Variables that lie side by side are read together, by transposing.
+  const int64_t neighbours = x.stride[2] == 1 ? smaller(kLanes, g.variables) : 1;
+  const Buffer<float> all_values{neighbours * g.length}, padded{g.padded_length};
+  StagedRegion staged_mask{g.length};
+  int64_t begin = 0, end = 0;  // The series that `all_values` holds.
 
   // Once for each series.
   const float* prepare(int64_t index) {
-    if (index < begin_ || index >= end_) {
-      begin_ = index;
-      end_ = index + smaller(neighbours_, g_.variables - index % g_.variables);
-      read(g_.series_of(x_, index, end_ - begin_), values_, g_.length);
+    if (index < begin || index >= end) {
+      begin = index;
+      end = index + smaller(neighbours, g.variables - index % g.variables);
+      read(g.series_of(x, index, end - begin), all_values, g.length);
     }
-    float* values = values_ + (index - begin_) * g_.length;
-    if (norm_.center) normalize(index, values);
-    g_.map_padding([&](int64_t to, int64_t from) { padded_[to] = values[from]; },
-                   [&](int64_t to, int64_t from, int64_t count) {
-                     std::memcpy(padded_ + to, values + from, count * sizeof(float));
-                   });
-    return padded_;
+    float* values = all_values + (index - begin) * g.length;
+    if (centers) normalize(index, values);
+    g.map_padding([&](int64_t to, int64_t from) { padded[to] = values[from]; },
+                  [&](int64_t to, int64_t from, int64_t count) {
+                    std::memcpy(padded + to, values + from, count * sizeof(float));
+                  });
+    return padded;
   }
 
- private:
   void normalize(int64_t index, float* values) {
-    const int64_t variable = index % g_.variables;
-    const float* flags = flags_.input(g_.series_of(norm_.mask, index));
-    const float center = norm_.center.as()[index];
-    const float scale = (norm_.weight ? norm_.weight.as()[variable] : 1) / norm_.stdev.as()[index];
-    const float shift = norm_.bias ? norm_.bias.as()[variable] : 0;
-    for_each_vector(g_.length, [&](auto at) {
+    const int64_t variable = index % g.variables;
+    const float* flags = staged_mask.input(g.series_of(mask, index));
+    const float center = centers.as()[index];
+    const float scale = (weights ? weights.as()[variable] : 1) / stdevs.as()[index];
+    const float shift = biases ? biases.as()[variable] : 0;
+    for_each_vector(g.length, [&](auto at) {
       const Vec scaled = (at.load(values) - center) * scale;
       at.store(values, (flags ? only_where(at.load(flags) != 0, scaled) : scaled) + shift);
     });
   }
-
-  const Geometry& g_;
-  In x_;
-  const Normalization& norm_;
-  int64_t neighbours_;  // Variables that lie side by side are read together, by transposing.
-  int64_t begin_ = 0, end_ = 0;
-  Buffer<float> values_;
-  StagedRegion flags_;
-  Buffer<float> padded_;
 };
 
 // Multiplies `count` tokens of a series, from number `patch` on, by their dropout factors.
 void drop_out(const Geometry& g, In seed, double rate, int64_t series, int64_t patch, int64_t count,
               const float* from, float* to, int64_t pitch) {
-  const DropoutStream stream(*seed.as<int64_t>(), series);
-  const DropoutRate dropout(rate);
+  const Dropout dropout(seed, rate, series);
   // Tokens with no gaps between them are one long row.
   const int64_t rows = pitch == g.width ? 1 : count, length = count / rows * g.width;
   for (int64_t row = 0; row < rows; ++row, from += pitch, to += pitch) {
     Bits element = (Bits)lane_numbers() + static_cast<uint32_t>((patch + row) * g.width);
     for_each_vector(length, [&](auto at) TSFAST_LAMBDA {
-      const Ints keep = (Ints)stream.draw(element) > dropout.threshold - 1;
-      at.store(to, at.load(from) * only_where(keep, splat(dropout.scale)));
+      at.store(to, at.load(from) * dropout.factors(element));
       element += kLanes;
     });
   }
 }
 
 void add_column_sums(const Geometry& g, const float* tokens, int64_t count, float* sums) {
-  constexpr int64_t kRun = 8;  // Equal terms all round the same way, so sums are kept short.
   const int64_t pitch = g.pitch;
-  for_each_unrolled(0, pitch, [&](auto place) TSFAST_LAMBDA {
-    const auto at = place.whole();
-    decltype(at.load(sums)) total{};
-    for (int64_t first = 0; first < count; first += kRun) {
-      auto run = at.load(tokens + first * pitch);
-      for (int64_t row = first + 1; row < smaller(count, first + kRun); ++row) {
-        run = run + at.load(tokens + row * pitch);
-      }
-      total = total + run;
-    }
-    at.store(sums, at.load(sums) + total);
+  for_each_unrolled(0, pitch, [&](auto span) TSFAST_LAMBDA {
+    const auto at = span.whole();
+    const auto row = [&](int64_t i) TSFAST_LAMBDA { return at.load(tokens + i * pitch); };
+    at.store(sums, at.load(sums) + column_sum<8>(count, row));
   });
 }
 
@@ -149,8 +114,7 @@ void add_column_sums(const Geometry& g, const float* tokens, int64_t count, floa
 void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In norm_bias,
                          In weight, In bias, In position, In seed, int64_t stride, int64_t first,
                          double rate, Out tokens) {
-  const Geometry g(x, weight, tokens, stride, first);
-  const Normalization norm{mask, center, stdev, norm_weight, norm_bias};
+  const Geometry g{x, weight, tokens, stride, first};
   const Buffer<float> transposed(g.patch_len * g.pitch, kZeroed);
   read({weight, 0, g.patch_len, 1, g.width, g.patch_len}, transposed, g.pitch);
   // What each token starts from: the bias, plus its row of the position table.
@@ -158,15 +122,15 @@ void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In 
   const Buffer<float> offsets(offset_rows * g.pitch, kZeroed);
   for (int64_t row = 0; row < offset_rows; ++row) {
     for_each_vector(g.width, [&](auto at) {
-      const Vec place = position ? at.load(position.as() + row * g.width) : Vec{};
-      at.store(offsets + row * g.pitch, bias ? at.load(bias.as()) + place : place);
+      const Vec position_row = position ? at.load(position.as() + row * g.width) : Vec{};
+      at.store(offsets + row * g.pitch, bias ? at.load(bias.as()) + position_row : position_row);
     });
   }
   // Few enough tokens at a time that they are still in L1 for dropout and conversion.
   const int64_t group = kBlockRows * larger(1, 256 / g.pitch);
   prefer_huge_pages(tokens);
   parallel(Split(g.series, g.patches * g.pitch), [&](const Worker& worker) {
-    PaddedSeries source(g, x, norm);
+    PaddedSeries source{g, x, mask, center, stdev, norm_weight, norm_bias};
     StagedRegion stage(group * g.width);
     worker.for_each([&](int64_t series, int64_t) {
       const float* padded = source.prepare(series);
@@ -187,8 +151,7 @@ void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In 
 void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In norm_bias,
                           In weight, In seed, In dtokens, int64_t stride, int64_t first,
                           double rate, Out dseries, Out dweight, Out dbias, Out dposition) {
-  const Geometry g(x, weight, dtokens, stride, first);
-  const Normalization norm{mask, center, stdev, norm_weight, norm_bias};
+  const Geometry g{x, weight, dtokens, stride, first};
   const int64_t patch_pitch = round_up(g.patch_len, kLanes);
   const Buffer<float> padded_weight(dseries ? g.width * patch_pitch : 0, kZeroed);
   if (dseries) read({weight, 0, g.width, g.patch_len, g.patch_len, 1}, padded_weight, patch_pitch);
@@ -199,7 +162,7 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
   const PartialSums<float> partials(split, sums_size);
   const int64_t group = smaller(g.patches, 8 * kBlockRows);
   parallel(split, [&](const Worker& worker) {
-    PaddedSeries source(g, x, norm);
+    PaddedSeries source{g, x, mask, center, stdev, norm_weight, norm_bias};
     const Buffer<float> scratch(group * g.pitch, kZeroed), dpatches(group * patch_pitch);
     const Buffer<float> dpadded(g.padded_length), dvalues(g.length);
     RecentSums recent(partials, sums_size);
@@ -211,10 +174,13 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
         const int64_t count = smaller(group, g.patches - patch);
         const Region incoming = g.tokens_of(dtokens, series, patch, count);
         const float* grads = g.width == g.pitch ? incoming.in_place(g.pitch) : nullptr;
-        // The two products each fetch a half of the next tokens.
+        // The two products each prefetch half of the next tokens.
         const int64_t size = count * g.pitch, half = dseries ? size / 2 : 0;
         const PrefetchRange first_half{grads, size, half}, rest{grads, size + half, size - half};
-        if (!grads) read(incoming, scratch, g.pitch), grads = scratch;
+        if (!grads) {
+          read(incoming, scratch, g.pitch);
+          grads = scratch;
+        }
         if (seed) {
           drop_out(g, seed, rate, series, patch, count, grads, scratch, g.pitch);
           grads = scratch;

@@ -1,16 +1,14 @@
 // The mixer's backward pass. A batch norm's gradient needs two sums over the batch first, so:
 //   1. norm2's sums;
-//   2. dz; h, recomputed; the pointwise gradients; dh, parked in dx; norm1's sums;
+//   2. dz; h, recomputed; the pointwise gradients; dh, stashed in dx; norm1's sums;
 //   3. the depthwise gradients, and dx.
-#include "common/primitives.h"
 #include "cpu/patch_mixer/depthwise.h"
-#include "cpu/patch_mixer/norms.h"
 #include "cpu/simd/matmul.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {
 
-// The way back through norm(gelu(.)). It needs each channel's sums over the batch first:
+// The gradient of norm(gelu(.)). It needs each channel's sums over the batch first:
 // dbeta = sum(grad) and dgamma = sum(grad * standardized).
 class NormGradient {
  public:
@@ -71,7 +69,7 @@ class NormGradient {
   }
 
  private:
-  // Counted in packs, so that narrow vectors sum as few terms in float as wide ones.
+  // Counted in vectors, so that narrow vectors sum as few terms in float as wide ones.
   static constexpr int64_t kRun = 8 * kUnroll * kLanes;
 
   struct Sums {
@@ -84,7 +82,7 @@ class NormGradient {
     }
   };
 
-  // Batch statistics take `level + centered * tilt` off each gradient.
+  // Batch statistics take `constant + centered * slope` off each gradient.
   struct Correction {
     float offset, constant, slope;
   };
@@ -105,18 +103,13 @@ void recompute_h(const Tile& tile, const float* x, const float* gelus, ChannelNo
 
 // A convolution's gradients, summed over the batch.
 struct ConvolutionSums {
-  int64_t channels, weights_size;
-  PartialSums<float> weights;
-  PartialSums<double> biases;
-
-  ConvolutionSums(const Split& split, int64_t channels, int64_t inputs)
-      : channels(channels),
-        weights_size(channels * inputs),
-        weights(split, weights_size),
-        biases(split, channels) {}
+  const Split& split;
+  int64_t channels, inputs;
+  const PartialSums<float> weights{split, channels * inputs};
+  const PartialSums<double> biases{split, channels};
 
   void write(Out dweight, Out dbias) const {
-    std::memcpy(dweight.data, weights.total(), weights_size * sizeof(float));
+    std::memcpy(dweight.data, weights.total(), channels * inputs * sizeof(float));
     const double* total = biases.total();
     for (int64_t c = 0; c < channels; ++c) dbias.as()[c] = total[c];
   }
@@ -148,7 +141,7 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
       const Tile tile(tiling, index);
       const float *mixed = z_stage.input(tile), *grads = dy_stage.input(tile);
       tile.for_each_band(out, [&](const Band& band) {
-        gelu(mixed + band.offset, band.size, values, tile.next(z, band.offset),
+        gelu(mixed + band.offset, band.size, values, nullptr, tile.next(z, band.offset),
              tile.next(dy, band.offset));
         tile.for_each_row(band, [&](int64_t c, int64_t row) {
           gradient2.add_row(tile, chunk, c, grads + band.offset + row, values + row);
@@ -158,13 +151,13 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
   });
   gradient2.finish_sums(dgamma2, dbeta2);
 
-  const ConvolutionSums pointwise_sums(split, out, dim);
+  const ConvolutionSums pointwise_sums{split, out, dim};
   const Buffer<float> transposed(dim * out);
   read({pointwise_weight, 0, dim, 1, out, dim}, transposed, out);
   parallel(split, [&](const Worker& worker) {
     const StagedTile x_stage(tiling, x, dim), z_stage(tiling, z, out), dy_stage(tiling, dy, out);
     StagedRegion dh_stage(dim * tiling.columns);
-    DepthwiseBranch branch(tiling, depthwise_weight, depthwise_bias, norms1);
+    DepthwiseBranch branch{tiling, depthwise_weight, depthwise_bias, norms1};
     const Buffer<float> values(tiling.band_size), slopes(tiling.band_size);
     const Buffer<float> dz(out * pitch), h(dim * pitch), gelus1(dim * tiling.columns);
     worker.for_each([&](int64_t index, int64_t chunk) {
@@ -180,8 +173,8 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
       });
       const float *mixed = z_stage.input(tile), *grads = dy_stage.input(tile);
       tile.for_each_band(out, [&](const Band& band) {
-        gelu_and_slope(mixed + band.offset, band.size, values, slopes, tile.next(z, band.offset),
-                       tile.next(dy, band.offset));
+        gelu(mixed + band.offset, band.size, values, slopes, tile.next(z, band.offset),
+             tile.next(dy, band.offset));
         tile.for_each_row(band, [&](int64_t c, int64_t row) {
           pointwise_sums.biases.of(chunk)[c] += gradient2.backward(
               tile, c, grads + band.offset + row, values + row, slopes + row, dz + c * pitch);
@@ -211,10 +204,10 @@ void patch_mixer_backward(In x, In z, In dy, In depthwise_weight, In depthwise_b
     }
   }
 
-  const ConvolutionSums depthwise_sums(split, dim, taps);
+  const ConvolutionSums depthwise_sums{split, dim, taps};
   parallel(split, [&](const Worker& worker) {
     const StagedTile x_stage(tiling, x, dim), dx_stage(tiling, dx, dim);
-    DepthwiseBranch branch(tiling, depthwise_weight, depthwise_bias, norms1);
+    DepthwiseBranch branch{tiling, depthwise_weight, depthwise_bias, norms1};
     const Buffer<float> values(tiling.band_size), slopes(tiling.band_size);
     PaddedRows dconvolved(tiling);
     worker.for_each([&](int64_t index, int64_t chunk) {

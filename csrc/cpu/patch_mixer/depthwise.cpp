@@ -1,3 +1,4 @@
+// The mixer's depthwise convolution and its gradients, a few taps at a time.
 #include "cpu/patch_mixer/depthwise.h"
 
 #include "cpu/simd/shuffle.h"
@@ -49,11 +50,11 @@ void backward_taps(const Tile& tile, const float* x, const float* weights, const
 
 void DepthwiseBranch::convolve(const Tile& tile, int64_t channel, const float* padded, float bias,
                                float* out) const {
-  const int64_t taps = tiling_.taps;
+  const int64_t taps = tiling.taps;
   for (int64_t tap = 0; tap < taps; tap += kMostTaps) {
     with_constant<kMostTaps>(taps - tap, [&](auto count) TSFAST_LAMBDA {
       convolve_taps<count.value>(tile, padded + (tap - (taps - 1) / 2) * tile.samples,
-                                 weight_.as() + channel * taps + tap, tap ? nullptr : &bias, out);
+                                 weights.as() + channel * taps + tap, tap ? nullptr : &bias, out);
     });
   }
 }
@@ -61,34 +62,33 @@ void DepthwiseBranch::convolve(const Tile& tile, int64_t channel, const float* p
 void DepthwiseBranch::evaluate(const Tile& tile, const Band& band, const float* x, float* values,
                                float* slopes, PrefetchFrom first, PrefetchFrom second) {
   // All rows are copied first: an unaligned load of what was just stored has to wait for it.
-  inputs_.fit(tile);
+  inputs.fit(tile);
   for (int64_t row = 0; row < band.rows; ++row) {
     const float* from = x + band.offset + row * tile.columns;
-    for_each_unrolled(0, tile.columns, [from, to = inputs_[row]](auto at) TSFAST_LAMBDA {
+    for_each_unrolled(0, tile.columns, [from, to = inputs[row]](auto at) TSFAST_LAMBDA {
       at.whole().store(to, at.load(from));
     });
   }
   for (int64_t row = 0, c = band.first; row < band.rows; ++row, ++c) {
-    convolve(tile, c, inputs_[row], bias_.as()[c], convolved_ + row * tile.columns);
+    convolve(tile, c, inputs[row], biases.as()[c], convolved + row * tile.columns);
   }
-  slopes ? gelu_and_slope(convolved_, band.size, values, slopes, first, second)
-         : gelu(convolved_, band.size, values, first, second);
+  gelu(convolved, band.size, values, slopes, first, second);
   for (int64_t row = 0, c = band.first; row < band.rows; ++row, ++c, values += tile.columns) {
-    const float level = norms_[c].level;
+    const float level = norms[c].level;
     if (level == 0) continue;
-    convolve(tile, c, inputs_[row], bias_.as()[c] - level, convolved_);
+    convolve(tile, c, inputs[row], biases.as()[c] - level, convolved);
     for (int64_t j = 0; j < tile.columns; ++j) {
-      values[j] = values[j] >= kGeluIsLinear ? convolved_[j] : values[j] - level;
+      values[j] = values[j] >= kGeluIsLinear ? convolved[j] : values[j] - level;
     }
   }
 }
 
 void DepthwiseBranch::backward(const Tile& tile, const Band& band, int64_t row, const float* grads,
                                float* dx, float* dweights) const {
-  const int64_t taps = tiling_.taps;
+  const int64_t taps = tiling.taps;
   for (int64_t tap = 0; tap < taps; tap += kMostTaps) {
     with_constant<kMostTaps>(taps - tap, [&](auto count) TSFAST_LAMBDA {
-      backward_taps<count.value>(tile, inputs_[row], weight_.as() + (band.first + row) * taps + tap,
+      backward_taps<count.value>(tile, inputs[row], weights.as() + (band.first + row) * taps + tap,
                                  grads + ((taps - 1) / 2 - tap) * tile.samples, dx, dweights + tap);
     });
   }

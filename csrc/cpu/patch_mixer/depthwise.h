@@ -7,7 +7,7 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// A band's rows between zeros, which are the convolution's padding. Those who write to a row fill
+// A band's rows between zeros, which are the convolution's padding. A row is written in
 // whole vectors, with 0 past the tile's last column.
 class PaddedRows {
  public:
@@ -30,15 +30,12 @@ class PaddedRows {
 };
 
 // One for each thread.
-class DepthwiseBranch {
- public:
-  DepthwiseBranch(const Tiling& tiling, In weight, In bias, const Norms& norms)
-      : tiling_(tiling),
-        weight_(weight),
-        bias_(bias),
-        norms_(norms),
-        inputs_(tiling),
-        convolved_(tiling.band_size + kLanes) {}
+struct DepthwiseBranch {
+  const Tiling& tiling;
+  In weights, biases;
+  const Norms& norms;
+  PaddedRows inputs{tiling};
+  const Buffer<float> convolved{tiling.band_size + kLanes};
 
   // The GELUs of a band of the tile `x`, less their norm's levels. `slopes` may be null.
   void evaluate(const Tile& tile, const Band& band, const float* x, float* values, float* slopes,
@@ -49,15 +46,8 @@ class DepthwiseBranch {
   void backward(const Tile& tile, const Band& band, int64_t row, const float* grads, float* dx,
                 float* dweights) const;
 
- private:
   void convolve(const Tile& tile, int64_t channel, const float* padded, float bias,
                 float* out) const;
-
-  const Tiling& tiling_;
-  In weight_, bias_;
-  const Norms& norms_;
-  PaddedRows inputs_;
-  Buffer<float> convolved_;
 };
 
 }  // namespace tsfast::TSFAST_ISA

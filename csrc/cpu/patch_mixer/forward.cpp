@@ -2,11 +2,9 @@
 //   1. the statistics of gelu(depthwise(x));
 //   2. h; z = pointwise(h), stored; the statistics of gelu(z);
 //   3. y = norm2(gelu(z)).
-// In float32, passes 1 and 2 park their GELUs in z and y, which are unused until the next pass.
+// In float32, passes 1 and 2 stash their GELUs in z and y, which are unused until the next pass.
 // Otherwise that pass computes them again.
-#include "common/primitives.h"
 #include "cpu/patch_mixer/depthwise.h"
-#include "cpu/patch_mixer/norms.h"
 #include "cpu/simd/matmul.h"
 
 namespace tsfast::TSFAST_ISA {
@@ -89,7 +87,7 @@ void record(Norms& norms, const PartialSums<Moments>& partials) {
   }
 }
 
-// y = norm(gelu(z)), where the GELUs may be parked in y already.
+// y = norm(gelu(z)), where the GELUs may be stashed in y already.
 void write_output(const Tiling& tiling, const Split& split, In z, const Norms& norms,
                   bool is_stashed, Out y) {
   const int64_t out = y.size[1];
@@ -102,7 +100,7 @@ void write_output(const Tiling& tiling, const Split& split, In z, const Norms& n
       float* result = y_stage.output(tile);
       tile.for_each_band(out, [&](const Band& band) {
         if (!is_stashed) {
-          gelu(mixed + band.offset, band.size, scratch, tile.next(z, band.offset),
+          gelu(mixed + band.offset, band.size, scratch, nullptr, tile.next(z, band.offset),
                tile.next(y, band.offset));
         }
         normalize(tile, band, is_stashed ? stashed(tile, band, y) : scratch, norms, result);
@@ -131,7 +129,7 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
     const PartialSums<Moments> partials(split, dim);
     parallel(split, [&](const Worker& worker) {
       const StagedTile x_stage(tiling, x, dim);
-      DepthwiseBranch branch(tiling, depthwise_weight, depthwise_bias, norms1);
+      DepthwiseBranch branch{tiling, depthwise_weight, depthwise_bias, norms1};
       const Buffer<float> scratch(tiling.band_size);
       worker.for_each([&](int64_t index, int64_t chunk) {
         const Tile tile(tiling, index);
@@ -157,7 +155,7 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
   const PartialSums<Moments> partials(split, batch2 ? out : 0);
   parallel(split, [&](const Worker& worker) {
     const StagedTile x_stage(tiling, x, dim), z_stage(tiling, z, out), y_stage(tiling, y, out);
-    DepthwiseBranch branch(tiling, depthwise_weight, depthwise_bias, norms1);
+    DepthwiseBranch branch{tiling, depthwise_weight, depthwise_bias, norms1};
     const Buffer<float> scratch(tiling.band_size), h((dim + 1) * pitch);
     for (int64_t j = 0; j < pitch; j += kLanes) store(h + dim * pitch + j, splat(1));
     worker.for_each([&](int64_t index, int64_t chunk) {
@@ -175,7 +173,7 @@ void patch_mixer_forward(In x, In depthwise_weight, In depthwise_bias, In gamma1
       z_stage.commit_and_round(tile);
       tile.for_each_band(out, [&](const Band& band) {
         float *kept = batch2 ? stashed(tile, band, y) : nullptr, *values = kept ? kept : scratch;
-        gelu(mixed + band.offset, band.size, values, tile.next(z, band.offset),
+        gelu(mixed + band.offset, band.size, values, nullptr, tile.next(z, band.offset),
              tile.next(y, band.offset));
         batch2 ? add_moments(partials.of(chunk), tile, band, values)
                : normalize(tile, band, values, norms2, result);

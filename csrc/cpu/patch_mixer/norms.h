@@ -17,7 +17,7 @@ struct Affine {
 };
 
 struct ChannelNorm {
-  float level;  // Taken off the values before they reach the norm. 0 for most channels.
+  float level;  // A large bias, taken off the values before the norm. 0 for most channels.
   float mean;   // Of the values less `level`.
   float variance, inverse_stdev, gamma, beta;
 

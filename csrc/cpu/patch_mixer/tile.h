@@ -7,14 +7,14 @@
 // many columns apart as the tile has samples.
 #pragma once
 
-#include "cpu/common/region.h"
+#include "cpu/common/staging.h"
 #include "cpu/simd/unrolled.h"
 
 namespace tsfast::TSFAST_ISA {
 
 struct Tiling {
   static constexpr int64_t kWidestInterleaved = 64;
-  // About: 42 such channels, a few times over, fit in L2.
+  // Roughly the columns of a tile. With 42 channels, a few such tiles fit in L2.
   static constexpr int64_t kColumns = kLanes > 8 ? 512 : 256;
   static constexpr int64_t kBandSize = 800;  // A few arrays of this many floats fit in L1.
 
@@ -60,7 +60,7 @@ struct Tile {
     for (int64_t row = 0; row < band.rows; ++row) body(band.first + row, row * columns);
   }
 
-  // Calls body(begin, end) for stretches of columns that are short enough to be summed in float.
+  // Calls body(begin, end) for runs of columns that are short enough to be summed in float.
   template <int64_t kRun = 512, typename Body>
   TSFAST_INLINE void for_each_run(Body body) const {
     for (int64_t begin = 0; begin < columns; begin += kRun) {
@@ -68,13 +68,13 @@ struct Tile {
     }
   }
 
-  // The tile's stretch of a contiguous tensor. Until it gets its results, one pass can park rows
+  // The tile's stretch of a contiguous tensor. Until it gets its results, one pass can stash rows
   // there for the next, in the tile's own order.
   Region stash(const Tensor& tensor) const {
     return {tensor, first * tensor.size[1] * tensor.size[2], 1, 0, tensor.size[1] * columns, 1};
   }
 
-  // The next tile's memory, from `start` on, if the tensor is dense.
+  // What to prefetch: the next tile's memory from `start` on, if the tensor is contiguous.
   TSFAST_INLINE PrefetchFrom next(const Tensor& tensor, int64_t start) const {
     const int64_t offset = (first + samples) * tensor.stride[0] + start;
     return {tensor.as(), tensor.dtype == DType::kFloat32 ? offset : offset / 2};

@@ -31,7 +31,7 @@ struct AffineGradients {
   }
 };
 
-// Both forward passes compute (x - center) * scale + shift. These two are the way back through it.
+// Both forward passes compute (x - center) * scale + shift. These two give its gradients.
 TSFAST_INLINE Pair dy_and_dy_centered(Vec x, Vec dy, Ints valid, Vec center, Vec /*scale*/) {
   return {only_where(valid, dy), only_where(valid, dy * (x - center))};
 }
@@ -75,7 +75,7 @@ struct NormalizeGradient {
     // A masked step still receives the bias.
     if constexpr (Panel::kMasked) add_up<itself>(sum, panel.grad);
     panel.for_each_series([&](auto at) {
-      const auto [sum_dy, sum_dy_centered] = dy_sums.get(at);
+      const Vec sum_dy = dy_sums.get(at, 0), sum_dy_centered = dy_sums.get(at, 1);
       const Vec dweight = sum_dy_centered / panel.statistic(stdevs, at);
       const Vec dbias = Panel::kMasked ? sum.get(at) : sum_dy;
       daffine.add(panel, at, dweight, dbias);
@@ -104,8 +104,8 @@ struct NormalizeGradient {
   void through_last() {
     for (int64_t i = 0; i < panel.series; ++i) {
       const int64_t element = panel.last_valid(i);
-      if (element >= 0)
-        panel.output[element] += dcenter.values[i] + (dlasts ? panel.statistics(dlasts)[i] : 0);
+      const float dlast = dlasts ? panel.statistics(dlasts)[i] : 0;
+      if (element >= 0) panel.output[element] += dcenter.values[i] + dlast;
     }
   }
 };
@@ -130,7 +130,7 @@ struct DenormalizeGradient {
     add_up_and_write<dy_and_dy_centered, direct_gradient>(panel, dout_sums, panel.input, panel.grad,
                                                           panel.valid, bias, scale);
     panel.for_each_series([&](auto at) {
-      const auto [dcenter, sum_dout_centered] = dout_sums.get(at);
+      const Vec dcenter = dout_sums.get(at, 0), sum_dout_centered = dout_sums.get(at, 1);
       const Vec dstdev = sum_dout_centered / (panel.parameter(weights, at, 1) + guard);
       const Vec dweight = -dstdev * scale.get(at), dbias = -dcenter * scale.get(at);
       daffine.add(panel, at, dweight, dbias);

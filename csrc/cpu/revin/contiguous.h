@@ -103,23 +103,23 @@ class ContiguousLayout : public PanelLayout {
         double running[kCount] = {};
         for (int64_t offset = row * length, end = offset + length; offset < end;) {
           const int64_t stop = smaller(end, offset + kRun);
-          Vec even[kCount] = {}, odd[kCount] = {};  // Two chains hide the adder's latency.
+          Unrolled<kCount> even{}, odd{};  // Two chains hide the adder's latency.
           for (; offset + 2 * kLanes <= stop; offset += 2 * kLanes) {
             (prefetch_two_vectors(prefetched, offset + ahead), ...);
-            add_terms(even, terms(Span<true>{offset}));
-            add_terms(odd, terms(Span<true>{offset + kLanes}));
+            even = even + terms(Span<true>{offset});
+            odd = odd + terms(Span<true>{offset + kLanes});
           }
           if (offset + kLanes <= stop) {
-            add_terms(even, terms(Span<true>{offset}));
+            even = even + terms(Span<true>{offset});
             offset += kLanes;
           }
           if (offset < stop) {
             const Span<false> at{offset, static_cast<int>(stop - offset)};
-            Vec tail[kCount] = {};
-            add_terms(tail, terms(at));
-            TSFAST_UNROLL for (int i = 0; i < kCount; ++i) odd[i] += at.masked(tail[i]);
+            const Unrolled<kCount> tail = Unrolled<kCount>{} + terms(at);
+            odd = odd + map([=](Vec term) TSFAST_LAMBDA { return at.masked(term); }, tail);
           }
-          TSFAST_UNROLL for (int i = 0; i < kCount; ++i) running[i] += sum(even[i] + odd[i]);
+          TSFAST_UNROLL for (int i = 0; i < kCount; ++i) running[i] +=
+              sum(even.part[i] + odd.part[i]);
           offset = stop;
         }
         TSFAST_UNROLL for (int i = 0; i < kCount; ++i) totals[i * pitch + row] = running[i];
@@ -142,8 +142,9 @@ class ContiguousLayout : public PanelLayout {
       return smaller(length, kVectors * kLanes);
     }
 
-    TSFAST_INLINE Vec total(int which, int64_t first_series) const {
-      return load(totals + which * pitch + first_series);
+    template <typename Span>
+    TSFAST_INLINE Vec get(Span at, int which = 0) const {
+      return load(totals + which * pitch + at.offset);
     }
   };
 

@@ -7,11 +7,17 @@
 #pragma once
 
 #include "cpu/common/parallel.h"
+#include "cpu/simd/unrolled.h"
 
 namespace tsfast::TSFAST_ISA {
 
 struct InCache {
   const float* array;
+};
+
+// What a formula keeps of a PerSeries. Its own copy of the pointer stays in a register.
+struct Coefficients {
+  const float* values;
 };
 
 // A value for each series of a panel. A span `at` is one vector's worth of those series.
@@ -32,14 +38,7 @@ struct PerSeries {
   TSFAST_INLINE void broadcast(Span at, Vec value) const {
     panel.broadcast(values, at, value);
   }
-};
-
-// What a formula keeps of a PerSeries. Its own copy of the pointer stays in a register.
-struct Coefficients {
-  const float* values;
-
-  template <typename Panel>
-  Coefficients(const PerSeries<Panel>& all) : values(all.values) {}
+  TSFAST_INLINE operator Coefficients() const { return {values}; }
 };
 
 template <bool kMasked>
@@ -47,16 +46,7 @@ struct Mask {
   const float* flags;  // Null unless kMasked.
 };
 
-// The terms of two sums, or their totals.
-struct Pair {
-  Vec first, second;
-};
-
-TSFAST_INLINE void add_terms(Vec* sums, Vec term) { sums[0] += term; }
-TSFAST_INLINE void add_terms(Vec* sums, Pair terms) {
-  sums[0] += terms.first;
-  sums[1] += terms.second;
-}
+using Pair = Unrolled<2>;  // The terms of two sums.
 
 // A function from a span to the operand's vector there. Coefficients are loaded at once, for all
 // the spans whose lanes hold the same series.

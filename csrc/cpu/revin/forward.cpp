@@ -61,7 +61,7 @@ struct Normalize {
     add_up<deviation_and_square>(deviations, panel.input, panel.valid, guess);
     Ints any_far{};
     panel.for_each_series([&](auto at) {
-      const auto [sum_deviations, sum_squares] = deviations.get(at);
+      const Vec sum_deviations = deviations.get(at, 0), sum_squares = deviations.get(at, 1);
       const Vec correction = sum_deviations / count.get(at);
       const Vec variance = at_least(sum_squares / count.get(at) - correction * correction, 0);
       const Ints near = (correction * correction <= variance) & (variance < __builtin_inff());

@@ -71,17 +71,15 @@ class InterleavedLayout : public PanelLayout {
     TSFAST_INLINE void advance(int64_t end, const Formulas&... prefetched) {
       const int64_t first_line = -(reinterpret_cast<uintptr_t>(out) / sizeof(float)) % kLine;
       if (offset == 0) write_part_of_line(smaller(size, first_line));
-      streams ? write_lines(true, end, prefetched...) : write_lines(false, end, prefetched...);
+      const auto write_lines = [&](bool streaming) TSFAST_LAMBDA {
+        while (offset + kLine <= end) {
+          (prefetched.prefetch(offset + ahead), ...);
+          if (!streaming) prefetch(out, offset + ahead);
+          write_vectors<kLine / kLanes>(streaming);
+        }
+      };
+      streams ? write_lines(true) : write_lines(false);
       if (end == size) write_part_of_line(size);
-    }
-
-    template <typename... Formulas>
-    TSFAST_INLINE void write_lines(bool streaming, int64_t end, const Formulas&... prefetched) {
-      while (offset + kLine <= end) {
-        (prefetched.prefetch(offset + ahead), ...);
-        if (!streaming) prefetch(out, offset + ahead);
-        write_vectors<kLine / kLanes>(streaming);
-      }
     }
 
     // By recursion, because GCC does not unroll it as a loop.
@@ -137,8 +135,9 @@ class InterleavedLayout : public PanelLayout {
       return rows * panel.steps_per_row_;
     }
 
-    TSFAST_INLINE Vec total(int which, int64_t first_series) const {
-      const float* columns = totals + 2 * which * pitch + first_series;
+    template <typename Span>
+    TSFAST_INLINE Vec get(Span at, int which = 0) const {
+      const float* columns = totals + 2 * which * pitch + at.offset;
       Vec total = load(columns);
       for (int64_t step = 1; step < panel.steps_per_row_; ++step) {
         total += load(columns + step * panel.series);
@@ -153,18 +152,18 @@ class InterleavedLayout : public PanelLayout {
       [[maybe_unused]] int64_t ahead = first + rows * width;
       for_each_vector(columns, [&](auto column) TSFAST_LAMBDA {
         const auto terms = formula.for_series(LaneSeries{column.offset});
-        Vec even[kCount] = {}, odd[kCount] = {};  // Two chains hide the adder's latency.
+        Unrolled<kCount> even{}, odd{};  // Two chains hide the adder's latency.
         auto at = column + first;
         for (int64_t pairs = rows / 2; pairs > 0; --pairs) {
           (prefetch_two_vectors(prefetched, ahead), ...);
-          add_terms(even, terms(at));
-          add_terms(odd, terms(at + width));
+          even = even + terms(at);
+          odd = odd + terms(at + width);
           at.offset += 2 * width, ahead += 2 * kLanes;
         }
-        if (rows % 2) add_terms(even, terms(at));
+        if (rows % 2) even = even + terms(at);
         TSFAST_UNROLL for (int which = 0; which < kCount; ++which) {
           float *total = totals + 2 * which * pitch + column.offset, *compensation = total + pitch;
-          const Vec term = column.masked(even[which] + odd[which]);
+          const Vec term = column.masked(even.part[which] + odd.part[which]);
           if (first == 0) {
             store(total, term);
             store(compensation, Vec{});

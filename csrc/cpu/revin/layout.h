@@ -8,6 +8,7 @@
 //   Writer::advance(end)   writes a formula's values to `out`, up to about element `end`
 //   Sums::sweep            adds up a formula over each series. It calls after_block(end) while the
 //                          elements before `end` are in cache.
+//   Sums::get(at, which)   one of those sums, for the series `at`
 //   Sums::add_up_a_few     adds up a few steps from all over each series, and returns how many
 //
 // Writer and Sums prefetch the arrays of any formula that they are given as `prefetched`.

@@ -7,6 +7,7 @@
 
 namespace tsfast::TSFAST_ISA {
 
+// The selected panel, as float32 arrays.
 template <typename Layout, bool kHasMask>
 struct Panel : Layout {
   static constexpr bool kMasked = kHasMask;
@@ -49,17 +50,9 @@ struct Panel : Layout {
   }
 };
 
-// The sum of a formula over each series or, with a kCount of 2, its Pair of sums.
+// The sum of a formula over each series or, with a kCount of 2, its two sums.
 template <typename Panel, int kCount = 1>
-struct SeriesSums : Panel::template Sums<kCount> {
-  explicit SeriesSums(const Panel& panel) : Panel::template Sums<kCount>{panel} {}
-
-  template <typename Span>
-  TSFAST_INLINE auto get(Span at) const {
-    if constexpr (kCount == 1) return this->total(0, at.offset);
-    if constexpr (kCount == 2) return Pair{this->total(0, at.offset), this->total(1, at.offset)};
-  }
-};
+using SeriesSums = typename Panel::template Sums<kCount>;
 
 // The passes over a panel. None is inlined, or the kernel would take registers from its loop.
 
@@ -112,8 +105,8 @@ TSFAST_INLINE auto with_layout(In x, Body body) {
 }
 
 inline Split split_panels(In x, int64_t partials = 1) {
-  return with_layout(
-      x, [=](const PanelLayout& of) { return Split(of.panels, of.capacity(), partials); });
+  const PanelLayout layout = with_layout(x, [](PanelLayout chosen) { return chosen; });
+  return Split(layout.panels, layout.capacity(), partials);
 }
 
 // Gives each thread a Kernel{panel, arguments...}, and calls its run() with each panel selected.

@@ -1,6 +1,5 @@
-// The running statistics of the mixer's norms.
-#include "common/primitives.h"
-#include "cpu/common/region.h"
+// The running statistics of one or two batch norms.
+#include "cpu/common/staging.h"
 
 namespace tsfast::TSFAST_ISA {
 namespace {

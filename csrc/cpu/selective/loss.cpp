@@ -31,7 +31,7 @@ class SquaredErrors {
  public:
   explicit SquaredErrors(const Split& split) : sums_(split, 2) {}
 
-  // Adds kept_at(place), for the places of `size` elements.
+  // Adds kept_at(span), for the spans of `size` elements.
   template <typename KeptAt>
   TSFAST_INLINE void add(int64_t chunk, int64_t size, KeptAt kept_at) const {
     // Equal terms all round the same way, so no float32 sum takes more than eight.
@@ -81,25 +81,24 @@ void masked_mse(In prediction, In target, In mask, Out loss, Out kept) {
 }
 
 // One thread's window: its errors, their anomaly scores, and the bounds under which they drop.
-class Selector {
- public:
-  Selector(const Windows& windows, In prediction, In target, In mask, In estimate, int64_t ratio)
-      : windows_(windows),
-        reader_{prediction, target, mask, windows.piece_size},
-        estimate_(estimate),
-        estimates_(windows.piece_size),
-        finder_(estimate ? windows.horizon : 0, ratio),
-        scores_(estimate ? windows.horizon * windows.variables : 0),
-        bounds_(windows.piece_size) {}
+struct Selector {
+  const Windows& windows;
+  ErrorReader reader;
+  In estimate;
+  int64_t ratio;
+  StagedRegion staged_estimate{windows.piece_size};
+  QuantileFinder finder{estimate ? windows.horizon : 0, ratio};
+  const Buffer<float> all_scores{estimate ? windows.horizon * windows.variables : 0};
+  const Buffer<float> all_bounds{windows.piece_size};
 
   // Fills `errors`, in which what the mask hides is dropped already.
   void read(int64_t window, float* errors) {
-    for (int64_t index = 0; index < windows_.pieces_each; ++index) {
-      const Piece piece = windows_.piece(window, index);
-      const Errors source = reader_.read(piece);
-      const float* estimates = estimates_.input(piece.of(estimate_));
+    for (int64_t index = 0; index < windows.pieces_each; ++index) {
+      const Piece piece = windows.piece(window, index);
+      const Errors source = reader.read(piece);
+      const float* estimates = staged_estimate.input(piece.of(estimate));
       float* own = errors + piece.step * piece.variables;
-      float* scores = estimates ? scores_ + piece.step * piece.variables : nullptr;
+      float* scores = estimates ? all_scores + piece.step * piece.variables : nullptr;
       for_each_vector(piece.size(), [=](auto at) TSFAST_LAMBDA {
         const Vec error = source.get(at) + 0.f;  // Never -0.0.
         const Ints valid = source.valid(at);
@@ -111,16 +110,16 @@ class Selector {
         at.store(scores, (Vec)((Ints)score | ~valid));  // NaN under the mask.
       });
     }
-    if (estimate_) find_bounds();
+    if (estimate) find_bounds();
   }
 
   // Drops from `errors` the anomalies and the steps in `uncertain`, if any, and adds up the rest.
   void select(float* errors, const uint8_t* uncertain, uint8_t* keep, const SquaredErrors& squares,
               int64_t chunk) const {
-    const float *scores = scores_, *bounds = bounds_;
-    for (int64_t index = 0; index < windows_.pieces_each; ++index) {
-      const int64_t first = index * windows_.piece_size;
-      squares.add(chunk, windows_.piece(0, index).size(), [=](auto local) TSFAST_LAMBDA {
+    const float *scores = all_scores, *bounds = all_bounds;
+    for (int64_t index = 0; index < windows.pieces_each; ++index) {
+      const int64_t first = index * windows.piece_size;
+      squares.add(chunk, windows.piece(0, index).size(), [=](auto local) TSFAST_LAMBDA {
         const auto at = local + first;
         prefetch_ahead(at, errors);
         const Vec error = at.load(errors);
@@ -135,24 +134,16 @@ class Selector {
     }
   }
 
- private:
   // They are repeated for each step of a piece.
   void find_bounds() {
-    const int64_t variables = windows_.variables;
-    for_each_vector(variables,
-                    [&](auto at) { at.store(bounds_, finder_.bound(scores_, variables, at)); });
-    for (int64_t filled = variables; filled < windows_.piece_size; filled *= 2) {
-      const int64_t count = smaller(filled, windows_.piece_size - filled);
-      std::memcpy(bounds_ + filled, bounds_, count * sizeof(float));
+    const int64_t variables = windows.variables;
+    for_each_vector(
+        variables, [&](auto at) { at.store(all_bounds, finder.bound(all_scores, variables, at)); });
+    for (int64_t filled = variables; filled < windows.piece_size; filled *= 2) {
+      const int64_t count = smaller(filled, windows.piece_size - filled);
+      std::memcpy(all_bounds + filled, all_bounds, count * sizeof(float));
     }
   }
-
-  const Windows& windows_;
-  ErrorReader reader_;
-  In estimate_;
-  StagedRegion estimates_;
-  QuantileFinder finder_;
-  Buffer<float> scores_, bounds_;
 };
 
 void selective_mse(In prediction, In target, In mask, In estimate, In start, In uncertain,
@@ -163,7 +154,8 @@ void selective_mse(In prediction, In target, In mask, In estimate, In start, In 
   const SquaredErrors squares(split);
   prefer_huge_pages(error);
   parallel(split, [&](const Worker& worker) {
-    Selector selector(windows, prediction, target, mask, estimate, anomaly_ratio);
+    Selector selector{
+        windows, {prediction, target, mask, windows.piece_size}, estimate, anomaly_ratio};
     const Buffer<float> unwanted(error ? 0 : size);
     worker.for_each([&](int64_t window, int64_t chunk) {
       float* errors = error ? error.as() + window * size : unwanted;

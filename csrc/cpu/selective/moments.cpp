@@ -4,7 +4,7 @@
 namespace tsfast::TSFAST_ISA {
 namespace {
 
-// Cells of the table, and what float32 could not hold of their means and squares in this call.
+// Cells of the table, and what float32 rounded off their means and squares in this call.
 // Without that, the moments of a step with very many windows would drift.
 struct Cells {
   float *counts, *means, *squares, *mean_residues, *square_compensations;

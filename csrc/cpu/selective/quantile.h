@@ -13,7 +13,7 @@ class QuantileFinder {
     for (int64_t step = steps_; step < length_; ++step) scores_[step] = splat(__builtin_nanf(""));
   }
 
-  // For each column at a place of scores[length][pitch], a bound that exactly the scores under the
+  // For each column in a span of scores[length][pitch], a bound that exactly the scores under the
   // linear quantile are under. NaN takes no part.
   //
   // Each round counts the scores under a guess, and narrows a bracket around the bound: about ten
@@ -75,7 +75,8 @@ class QuantileFinder {
     Vec* column = scores_;
     for (int64_t step = 0, steps = steps_; step < steps; ++step) {
       prefetch(scores, step * pitch + at.offset + 2 * kLine);
-      const Vec score = column[step] = at.load(scores + step * pitch);
+      const Vec score = at.load(scores + step * pitch);
+      column[step] = score;
       summary.least = score < summary.least ? score : summary.least;
       summary.most = score > summary.most ? score : summary.most;
       summary.magnitude += only_where(score == score, abs(score));

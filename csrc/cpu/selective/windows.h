@@ -3,8 +3,7 @@
 
 #include <initializer_list>
 
-#include "common/primitives.h"
-#include "cpu/common/region.h"
+#include "cpu/common/staging.h"
 
 namespace tsfast::TSFAST_ISA {
 
@@ -51,7 +50,7 @@ struct Windows {
   }
 };
 
-// The processor's own prefetcher starts afresh on every page, which these short runs never outgrow.
+// The hardware prefetcher restarts on every page, and these arrays are too short for it to help.
 template <typename Span, typename... Arrays>
 TSFAST_INLINE void prefetch_ahead(Span at, Arrays... arrays) {
   (prefetch(arrays, at.offset + 32 * kLine), ...);

@@ -1,4 +1,4 @@
-// With a = |x| and the normal tail q = Phi(-a), the value and the slope share one exponential:
+// The GELU. With a = |x| and the normal tail q = Phi(-a), value and slope share one exponential:
 //   gelu(x) = max(x, 0) - a q,    gelu'(-a) = q R(a),    gelu'(a) = 1 - gelu'(-a).
 // log2(q) and R are smooth. Their polynomials are minimax fits on [0, 7], weighted by the error
 // that they cause in the result: 1.5e-8 and 3.8e-9 before rounding. The density times a rational
@@ -19,7 +19,9 @@ constexpr float kTailEnds = 9.964f;  // Where the exponent reaches -kBias, and q
 template <bool kWithSlope>
 void evaluate(const float* x, int64_t count, float* values, float* slopes, PrefetchFrom first,
               PrefetchFrom second) {
-  first = first.or_else(x), second = second.or_else(x);
+  // An unmapped address is slow to prefetch, so `x` stands in for memory that was not given.
+  if (!first.base) first = {x};
+  if (!second.base) second = {x};
   for_each_unrolled(0, count, [=](auto at) TSFAST_LAMBDA {
     first.prefetch(at);
     const auto a = at_most(abs(at.load(x)), kTailEnds);
@@ -53,13 +55,10 @@ void evaluate(const float* x, int64_t count, float* values, float* slopes, Prefe
 
 }  // namespace
 
-void gelu(const float* x, int64_t count, float* values, PrefetchFrom first, PrefetchFrom second) {
-  evaluate<false>(x, count, values, nullptr, first, second);
-}
-
-void gelu_and_slope(const float* x, int64_t count, float* values, float* slopes, PrefetchFrom first,
-                    PrefetchFrom second) {
-  evaluate<true>(x, count, values, slopes, first, second);
+void gelu(const float* x, int64_t count, float* values, float* slopes, PrefetchFrom first,
+          PrefetchFrom second) {
+  slopes ? evaluate<true>(x, count, values, slopes, first, second)
+         : evaluate<false>(x, count, values, nullptr, first, second);
 }
 
 }  // namespace tsfast::TSFAST_ISA

@@ -5,12 +5,11 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// The arrays must not overlap, and should fit in L1 together: each is passed over twice. Each pass
-// fetches one `Ahead`. Minus infinity gives NaN, as it does in PyTorch. Both give the same values.
-void gelu(const float* x, int64_t count, float* values, PrefetchFrom first = {},
-          PrefetchFrom second = {});
-void gelu_and_slope(const float* x, int64_t count, float* values, float* slopes,
-                    PrefetchFrom first = {}, PrefetchFrom second = {});
+// `slopes` may be null, which does not change the values. The arrays must not overlap, and should
+// fit in L1 together: there are two passes, and each has its own memory to prefetch. Minus infinity
+// gives NaN, as it does in PyTorch.
+void gelu(const float* x, int64_t count, float* values, float* slopes, PrefetchFrom first,
+          PrefetchFrom second);
 
 // From here on, the GELU is x itself.
 constexpr float kGeluIsLinear = 6;

@@ -1,3 +1,4 @@
+// The blocks of the products, and the loops that choose their sizes.
 #include "cpu/simd/matmul.h"
 
 #include "cpu/simd/shuffle.h"
@@ -5,7 +6,7 @@
 namespace tsfast::TSFAST_ISA {
 namespace {
 
-// Asks for upcoming memory a little at a time: a burst of requests would wait for one another.
+// Prefetches a little at a time: a burst of requests would wait for one another.
 struct Prefetcher {
   uintptr_t address, step;
 
@@ -120,16 +121,15 @@ void multiply(Strided left, Rows right, int64_t rows, int64_t depth, int64_t col
                                     out + column, out_pitch, prefetcher);
     column += count;
   };
-  // Blocks one vector wide are slow, so with two to a block, an odd count ends in a three.
+  // Blocks one vector wide are slow, so with two to a block, an odd count ends in a block of three.
   const int64_t vectors = columns / kLanes, odd = vectors % kMostVectors;
   const int64_t last = kMostVectors == 2 && odd && vectors > 1 ? 3 : odd;
-  // A panel of `right` stays in L1 while every strip of rows passes over it.
-  constexpr int kPanelFloats = 4096, kWidest = kMostVectors * kLanes;
+  // A slab of `right` stays in L1 while every strip of rows passes over it.
+  constexpr int kSlabFloats = 4096, kWidest = kMostVectors * kLanes;
   const int64_t covered = (vectors - last) * kLanes;
-  const int64_t panel = covered * depth <= kPanelFloats
-                            ? covered
-                            : kWidest * larger(1, kPanelFloats / kWidest / depth);
-  while (column < covered) advance(Constant<kMostVectors>{}, smaller(panel, covered - column));
+  const int64_t slab =
+      covered * depth <= kSlabFloats ? covered : kWidest * larger(1, kSlabFloats / kWidest / depth);
+  while (column < covered) advance(Constant<kMostVectors>{}, smaller(slab, covered - column));
   if (last > 0) with_constant<3>(last, [&](auto count) { advance(count, last * kLanes); });
   if (column < columns) advance(Constant<1>{}, columns - column);
 }

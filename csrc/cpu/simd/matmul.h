@@ -7,7 +7,6 @@ namespace tsfast::TSFAST_ISA {
 
 // 6 x 2 accumulators, 2 operands and a broadcast fill AVX2's 16 registers.
 constexpr int kBlockRows = 6;
-constexpr int kBlockColumns = 2 * kLanes;
 
 // The left factor is read a scalar at a time, so its rows may overlap, as patches do.
 struct Strided {
@@ -20,7 +19,7 @@ struct Rows {
   int64_t pitch;
 };
 
-// Memory that will be wanted next. A product fetches it in order as it goes, which hides the wait.
+// Memory that a product prefetches in order as it goes, which hides the wait.
 struct PrefetchRange {
   const float* data = nullptr;
   int64_t offset = 0, count = 0;

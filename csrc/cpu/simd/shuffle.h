@@ -1,4 +1,4 @@
-// Moves across lanes: transposing a block of vectors, and summing several vectors at once.
+// Moves across lanes: transposing a square of floats, and summing several vectors at once.
 #pragma once
 
 #include <utility>
@@ -52,17 +52,28 @@ TSFAST_INLINE void transpose(Vec (&block)[kLanes]) {
   if constexpr (kLanes > 8) shuffle_pairs<Groups<8, 0>, Groups<8, 1>, 8>(block);
 }
 
+// to(j)[i] = from(i)[j] for i and j under 4.
+template <typename From, typename To>
+TSFAST_INLINE void transpose4x4(From from, To to) {
+  const Float4 a = load4(from(0)), b = load4(from(1));
+  const Float4 c = load4(from(2)), d = load4(from(3));
+#ifdef __x86_64__  // GCC would rebuild the portable form from single floats.
+  Float4 rows[4] = {a, b, c, d};
+  _MM_TRANSPOSE4_PS(rows[0], rows[1], rows[2], rows[3]);
+  TSFAST_UNROLL for (int j = 0; j < 4; ++j) store4(to(j), rows[j]);
+#else
+  TSFAST_UNROLL for (int j = 0; j < 4; ++j) store4(to(j), Float4{a[j], b[j], c[j], d[j]});
+#endif
+}
+
 // totals[i] += sum(vectors[i]). Four at a time cost little more than one.
 template <int kCount>
 TSFAST_INLINE void add_sums(float* totals, const Vec (&vectors)[kCount]) {
   const auto pair = [](Vec a, Vec b)
                         TSFAST_LAMBDA { return shuffle<Zip<0>>(a, b) + shuffle<Zip<1>>(a, b); };
   TSFAST_UNROLL for (int i = 0; i + 4 <= kCount; i += 4) {
-    Float4 four;
-    std::memcpy(&four, totals + i, sizeof four);
-    four +=
-        sum_to_four(pair(pair(vectors[i], vectors[i + 2]), pair(vectors[i + 1], vectors[i + 3])));
-    std::memcpy(totals + i, &four, sizeof four);
+    const Vec mixed = pair(pair(vectors[i], vectors[i + 2]), pair(vectors[i + 1], vectors[i + 3]));
+    store4(totals + i, load4(totals + i) + reduce_to_four(mixed, kAdd));
   }
   TSFAST_UNROLL for (int i = kCount / 4 * 4; i < kCount; ++i) totals[i] += sum(vectors[i]);
 }

@@ -25,7 +25,7 @@
 #define TSFAST_NATIVE_AVX512 (__AVX512F__ && TSFAST_LANES == 16)
 #define TSFAST_NATIVE_AVX2 (__AVX2__ && TSFAST_LANES == 8)
 #define TSFAST_UNROLL _Pragma("GCC unroll 16")
-#define TSFAST_LAMBDA __attribute__((always_inline))
+#define TSFAST_LAMBDA __attribute__((always_inline))  // TSFAST_INLINE, for a lambda.
 #define TSFAST_NOINLINE __attribute__((noinline))
 
 namespace tsfast::TSFAST_ISA {
@@ -46,7 +46,7 @@ TSFAST_INLINE int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * 
 
 TSFAST_INLINE Vec splat(float value) { return value - Vec{}; }
 
-// GCC would sooner load a vector again for each use, and an x86 core has few loads to spare.
+// GCC would otherwise load a vector again for each use, and an x86 core has few loads to spare.
 TSFAST_INLINE Vec in_register(Vec value) {
 #if TSFAST_NATIVE_AVX512 || TSFAST_NATIVE_AVX2
   asm("" : "+v"(value));
@@ -129,16 +129,6 @@ TSFAST_INLINE void finish_streaming() {
 // Unlike a product with 0 or 1, this also clears a NaN.
 TSFAST_INLINE Vec only_where(Ints condition, Vec value) { return (Vec)(condition & (Ints)value); }
 
-// Adds 1 in the lanes where a < b.
-TSFAST_INLINE Ints count_less(Ints counts, Ints a, Ints b) {
-#if TSFAST_NATIVE_AVX512
-  const __mmask16 less = _mm512_cmplt_epi32_mask((__m512i)a, (__m512i)b);
-  return (Ints)_mm512_mask_add_epi32((__m512i)counts, less, (__m512i)counts, _mm512_set1_epi32(1));
-#else
-  return counts - (a < b);
-#endif
-}
-
 TSFAST_INLINE Vec abs(Vec value) { return (Vec)((Ints)value & 0x7FFFFFFF); }
 
 // Both keep a NaN.
@@ -174,21 +164,36 @@ TSFAST_INLINE Vec sqrt(Vec value) {
 #endif
 }
 
+// Four floats, which every instruction set can transpose and move at once.
 using Float4 = float __attribute__((vector_size(16)));
+using UnalignedFloat4 __attribute__((aligned(1))) = Float4;
+TSFAST_INLINE Float4 load4(const float* from) {
+  return *reinterpret_cast<const UnalignedFloat4*>(from);
+}
+TSFAST_INLINE void store4(float* to, Float4 value) {
+  *reinterpret_cast<UnalignedFloat4*>(to) = value;
+}
 
-TSFAST_INLINE Float4 sum_to_four(Vec value) {
-  Float4 total = {value[0], value[1], value[2], value[3]};
+constexpr auto kAdd = [](auto a, auto b) TSFAST_LAMBDA { return a + b; };
+constexpr auto kMax = [](auto a, auto b) TSFAST_LAMBDA { return a > b ? a : b; };
+
+template <typename Combine>
+TSFAST_INLINE Float4 reduce_to_four(Vec value, Combine combine) {
+  Float4 four = {value[0], value[1], value[2], value[3]};
   TSFAST_UNROLL for (int i = 4; i < kLanes; i += 4) {
-    total += Float4{value[i], value[i + 1], value[i + 2], value[i + 3]};
+    four = combine(four, Float4{value[i], value[i + 1], value[i + 2], value[i + 3]});
   }
-  return total;
+  return four;
 }
 
-TSFAST_INLINE float sum(Vec value) {
-  Float4 total = sum_to_four(value);
-  total += Float4{total[2], total[3], total[2], total[3]};
-  return total[0] + total[1];
+template <typename Combine>
+TSFAST_INLINE float reduce(Vec value, Combine combine) {
+  Float4 four = reduce_to_four(value, combine);
+  four = combine(four, Float4{four[2], four[3], four[2], four[3]});
+  return combine(four[0], four[1]);
 }
+
+TSFAST_INLINE float sum(Vec value) { return reduce(value, kAdd); }
 
 TSFAST_INLINE bool all(Ints condition) { return sum(only_where(~condition, splat(1))) == 0; }
 
@@ -197,7 +202,7 @@ TSFAST_INLINE void prefetch(const float* base, int64_t offset) {
   __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(base) + offset * 4));
 }
 
-// A place in an array: a whole vector, or the few elements at the array's end.
+// The elements of an array that one vector holds: kLanes of them, or the few at the array's end.
 template <bool kWhole>
 struct Span {
   int64_t offset;
@@ -227,6 +232,7 @@ TSFAST_INLINE void add_compensated(float* total, float* compensation, Vec term,
   at.store(compensation, only_where(abs(after) < __builtin_inff(), (after - before) - corrected));
 }
 
+// Calls body(span) for the spans that cover `count` elements.
 template <typename Body>
 TSFAST_INLINE void for_each_vector(int64_t count, Body body) {
   int64_t offset = 0;
@@ -234,10 +240,16 @@ TSFAST_INLINE void for_each_vector(int64_t count, Body body) {
   if (offset < count) body(Span<false>{offset, static_cast<int>(count - offset)});
 }
 
+// Calls body(start) for pieces of kSize that cover a `count` of at least kSize. The last overlaps
+// the one before it, which a copy does not mind.
+template <int kSize, typename Body>
+TSFAST_INLINE void cover_with(int64_t count, Body body) {
+  for (int64_t start = 0; start < count - kSize; start += kSize) body(start);
+  body(count - kSize);
+}
+
 template <int kValue>
-struct Constant {
-  static constexpr int value = kValue;
-};
+using Constant = std::integral_constant<int, kValue>;
 
 // Calls body(Constant<count>), for a count from 1 to kMost.
 template <int kMost, typename Body>

@@ -1,4 +1,4 @@
-// Several vectors that move in step, so that one's latency hides behind the others' work.
+// Several vectors as one value, which unrolls a loop: one's latency hides behind the others' work.
 #pragma once
 
 #include "cpu/simd/simd.h"
@@ -32,7 +32,7 @@ TSFAST_INLINE Unrolled<kCount> map(Function function, const Unrolled<kCount>& fi
 
 template <int kCount, typename Other>
 TSFAST_INLINE Unrolled<kCount> operator+(const Unrolled<kCount>& left, const Other& right) {
-  return map([](Vec a, Vec b) TSFAST_LAMBDA { return a + b; }, left, right);
+  return map(kAdd, left, right);
 }
 template <int kCount, typename Other>
 TSFAST_INLINE Unrolled<kCount> operator-(const Unrolled<kCount>& left, const Other& right) {
@@ -41,10 +41,6 @@ TSFAST_INLINE Unrolled<kCount> operator-(const Unrolled<kCount>& left, const Oth
 template <int kCount, typename Other>
 TSFAST_INLINE Unrolled<kCount> operator*(const Unrolled<kCount>& left, const Other& right) {
   return map([](Vec a, Vec b) TSFAST_LAMBDA { return a * b; }, left, right);
-}
-template <int kCount, typename Other>
-TSFAST_INLINE Unrolled<kCount> operator/(const Unrolled<kCount>& left, const Other& right) {
-  return map([](Vec a, Vec b) TSFAST_LAMBDA { return a / b; }, left, right);
 }
 
 template <int kCount>
@@ -86,11 +82,6 @@ TSFAST_INLINE void store(float* to, const Unrolled<kCount>& vectors) {
   TSFAST_UNROLL for (int i = 0; i < kCount; ++i) store(to + i * kLanes, vectors.part[i]);
 }
 
-// `condition` holds a comparison's bits.
-TSFAST_INLINE Unrolled<> only_where(const Unrolled<>& condition, const Unrolled<>& value) {
-  return map([](Vec c, Vec v) TSFAST_LAMBDA { return only_where((Ints)c, v); }, condition, value);
-}
-
 template <int kCount>
 TSFAST_INLINE Vec sum_parts(const Unrolled<kCount>& vectors) {
   Unrolled<kCount> sums = vectors;
@@ -106,7 +97,7 @@ TSFAST_INLINE Vec add_products(Vec total, const Unrolled<kCount>& a, const Unrol
   return total;
 }
 
-// A place in an array that holds kCount whole vectors.
+// A Span of kCount whole vectors.
 template <int kCount>
 struct UnrolledSpan {
   using Value = Unrolled<kCount>;
@@ -122,7 +113,7 @@ struct UnrolledSpan {
   TSFAST_INLINE UnrolledSpan whole() const { return *this; }
 };
 
-// One of the vectors after an array's last whole pack. The array may end inside it.
+// One of the vectors after an array's last UnrolledSpan. The array may end inside it.
 struct TailSpan {
   using Value = Unrolled<1>;
   int64_t offset;
@@ -144,16 +135,11 @@ struct TailSpan {
   TSFAST_INLINE UnrolledSpan<1> whole() const { return {offset}; }
 };
 
-// Memory that will be wanted soon. A loop asks for it in step with its own row, which hides the
-// wait behind the arithmetic. The address need not be valid.
+// Memory that a loop prefetches in step with its own row, which hides the wait behind the
+// arithmetic. The address need not be valid.
 struct PrefetchFrom {
   const float* base = nullptr;
   int64_t offset = 0;
-
-  // An unmapped address is slow to prefetch, so a loop that has nothing to fetch names its own row.
-  TSFAST_INLINE PrefetchFrom or_else(const float* row) const {
-    return base ? *this : PrefetchFrom{row};
-  }
 
   template <int kCount>
   TSFAST_INLINE void prefetch(UnrolledSpan<kCount> at) const {
@@ -164,7 +150,7 @@ struct PrefetchFrom {
   TSFAST_INLINE void prefetch(TailSpan at) const { prefetch(at.whole()); }
 };
 
-// Calls body(place) for places that cover the elements from `begin` to `end`.
+// Calls body(span) for spans that cover the elements from `begin` to `end`.
 template <int kCount = kUnroll, typename Body>
 TSFAST_INLINE void for_each_unrolled(int64_t begin, int64_t end, Body body) {
   for (; begin + kCount * kLanes <= end; begin += kCount * kLanes)

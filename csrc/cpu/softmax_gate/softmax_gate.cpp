@@ -6,56 +6,42 @@ namespace tsfast::TSFAST_ISA {
 namespace {
 
 TSFAST_INLINE float highest_of(const float* row, int64_t width) {
-  const auto higher = [](auto a, auto b) TSFAST_LAMBDA { return a > b ? a : b; };
   Vec best = splat(row[0]);
-  for_each_vector(width, [&](auto at) TSFAST_LAMBDA {
-    best = at.active() ? higher(best, at.load(row)) : best;
-  });
-  Float4 four = {best[0], best[1], best[2], best[3]};
-  TSFAST_UNROLL for (int i = 4; i < kLanes; i += 4) {
-    four = higher(four, Float4{best[i], best[i + 1], best[i + 2], best[i + 3]});
-  }
-  four = higher(four, Float4{four[2], four[3], four[2], four[3]});
-  return higher(four[0], four[1]);
+  for_each_vector(
+      width, [&](auto at) TSFAST_LAMBDA { best = at.active() ? kMax(best, at.load(row)) : best; });
+  return reduce(best, kMax);
 }
 
-class Softmax {
- public:
-  Softmax(const RowTiles& tiles, In logits)
-      : tiles_(tiles),
-        logits_(tiles.stage(logits)),
-        powers_(tiles.rows * tiles.pitch),
-        scales_(tiles.rows) {}
+// One thread's softmax of a tile, as powers and the scale of each row.
+struct Softmax {
+  const RowTiles& tiles;
+  StagedRows staged_logits;
+  const Buffer<float> all_powers{tiles.rows * tiles.pitch}, scales{tiles.rows};
 
   void compute(int64_t first, int64_t rows) {
-    const int64_t width = tiles_.width, pitch = tiles_.pitch;
-    const float* logits = logits_.input(first, rows);
-    float* powers = powers_;
+    const int64_t width = tiles.width, pitch = tiles.pitch;
+    const float* logits = staged_logits.input(first, rows);
+    float* powers = all_powers;
     for (int64_t row = 0; row < rows; ++row, logits += width) {
       const float highest = highest_of(logits, width);
       for_each_vector(width, [=](auto at) TSFAST_LAMBDA {
         const Vec exponent = to_base_two(at.load(logits) - highest);
-        store(powers + row * pitch + at.offset, only_where(at.active(), exponent));
+        store(powers + row * pitch + at.offset, at.masked(exponent));
       });
     }
     for (int64_t j = 0; j < rows * pitch; j += kLanes) {
       store(powers + j, power_of_two(load(powers + j)));
     }
     for (int64_t row = 0; row < rows; ++row, powers += pitch) {
-      scales_[row] = 1 / row_sum(width, [=](auto at) { return load(powers + at.offset); });
+      scales[row] = 1 / row_sum(width, [=](auto at) { return load(powers + at.offset); });
     }
   }
 
-  // A function from a place in the row to its weights.
+  // A function from a span of the row to its weights.
   TSFAST_INLINE auto of(int64_t row) const {
-    const float *powers = powers_ + row * tiles_.pitch, scale = scales_[row];
+    const float *powers = all_powers + row * tiles.pitch, scale = scales[row];
     return [=](auto at) TSFAST_LAMBDA { return load(powers + at.offset) * scale; };
   }
-
- private:
-  const RowTiles& tiles_;
-  StagedRows logits_;
-  Buffer<float> powers_, scales_;
 };
 
 }  // namespace
@@ -65,7 +51,7 @@ void softmax_gate_forward(In x, In logits, int64_t width, Out y) {
   prefer_huge_pages(y);
   parallel(Split(tiles.count(), tiles.cost()), [&](const Worker& worker) {
     StagedRows xs = tiles.stage(x), ys = tiles.stage(y);
-    Softmax softmax(tiles, logits);
+    Softmax softmax{tiles, tiles.stage(logits)};
     tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t) {
       softmax.compute(first, rows);
       const float* values = xs.input(first, rows);
@@ -89,7 +75,7 @@ void softmax_gate_backward(In x, In logits, In dy, int64_t width, Out dx, Out dl
     StagedRows dxs = tiles.stage(dx), dlogit_rows = tiles.stage(dlogits);
     const Buffer<float> scratch(tiles.pitch);
     float* dweights = scratch;
-    Softmax softmax(tiles, logits);
+    Softmax softmax{tiles, tiles.stage(logits)};
     tiles.for_each(worker, [&](int64_t first, int64_t rows, int64_t) {
       softmax.compute(first, rows);
       const float *values = xs.input(first, rows), *gradients = dys.input(first, rows);
