@@ -25,18 +25,15 @@ struct Tokens {
 };
 
 // A value for each of kQueries queries and each key. Neighbouring queries lie side by side.
-class Scores {
- public:
-  explicit Scores(int64_t keys) : values_(keys * kQueries, kZeroed) {}
+struct Scores {
+  const int64_t keys;
+  const Buffer<Vec> values{keys * kQueries, kZeroed};
 
-  VecMatrix by_query() const { return {values_, 1, kQueries}; }
-  VecMatrix by_key() const { return {values_, kQueries, 1}; }
+  VecMatrix by_query() const { return {values, 1, kQueries}; }
+  VecMatrix by_key() const { return {values, kQueries, 1}; }
   float* at(int64_t query, int64_t key) const {
     return reinterpret_cast<float*>(&by_query().at(query, key));
   }
-
- private:
-  Buffer<Vec> values_;
 };
 
 // The attention weights, which both passes compute.
@@ -145,7 +142,7 @@ void attention_backward(In query, In key, In value, In previous, In seed, In dou
     const StagedBatch staged_dscores(dscores, kQueries), staged_dprevious(dprevious, kQueries);
     const Dropout dropout(seed, rate);
     const uint32_t keys = dkeys.count;
-    const Scores &softmax = weights.scores, kept(keys), gradients(keys);
+    const Scores &softmax = weights.scores, kept{keys}, gradients{keys};
 
     // From the gradient of the kept weights to that of the scores.
     const auto through_softmax = [&](int64_t i, Bits positions) {

@@ -5,6 +5,11 @@
 namespace tsfast::TSFAST_ISA {
 namespace {
 
+// The elements that a thread stages at a time.
+struct Piece {
+  int64_t begin, count;
+};
+
 // A run is a stretch of elements with one set of constants. Long rows are runs of one channel,
 // whose constants fill a vector. Short ones would waste lanes, so there a run holds all channels,
 // and each of its elements has a slot for its own constants.
@@ -23,6 +28,7 @@ struct Layout {
   }
 
   int64_t pieces() const { return divide_up(total, piece); }
+  Piece piece_at(int64_t i) const { return {i * piece, smaller(piece, total - i * piece)}; }
   double per_channel() const { return total / channels; }
 
   // Calls body(slot, channel).
@@ -34,13 +40,6 @@ struct Layout {
       }
     }
   }
-};
-
-struct Piece {
-  int64_t begin, count;
-
-  Piece(const Layout& layout, int64_t index)
-      : begin(index * layout.piece), count(smaller(layout.piece, layout.total - begin)) {}
 };
 
 // Calls body(start in the piece, length, channel). Runs are short enough to be summed in float32.
@@ -153,7 +152,7 @@ struct ChannelSums {
       auto source = new_source();
       RecentSums recent(slot_sums, layout.by_row ? 0 : 2 * pitch);
       worker.for_each([&](int64_t index, int64_t chunk) {
-        const Piece piece(layout, index);
+        const Piece piece = layout.piece_at(index);
         const float* values = xs.input(piece.begin, piece.count);
         add(piece, values, source(piece, values), chunk, recent);
       });
@@ -273,7 +272,7 @@ void batch_norm_forward(In x, In weight, In bias, In mean, In variance, int64_t 
     StagedRows xs(order(x), layout.piece), ys(order(y), layout.piece);
     Activation activation(kind);
     worker.for_each([&](int64_t index, int64_t) {
-      const Piece piece(layout, index);
+      const Piece piece = layout.piece_at(index);
       float* out = ys.output(piece.begin);
       normalizer.apply(piece, xs.input(piece.begin, piece.count), out);
       if (activation) activation.forward(out, nullptr, out, piece.count);
@@ -314,7 +313,7 @@ void batch_norm_backward(In x, In weight, In bias, In saved, In dy, int64_t dim,
     StagedRows xs(order(x), layout.piece), dxs(order(dx), layout.piece);
     GradientSource source = new_source();
     worker.for_each([&](int64_t index, int64_t) {
-      const Piece piece(layout, index);
+      const Piece piece = layout.piece_at(index);
       const float *values = xs.input(piece.begin, piece.count), *g = source(piece, values);
       float* out = dxs.output(piece.begin);
       constants.walk(piece, [=](auto at, const Vec* k) TSFAST_LAMBDA {

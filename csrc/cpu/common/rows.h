@@ -31,8 +31,8 @@ template <int64_t kRun = 12, typename Term>
 TSFAST_INLINE auto column_sum(int64_t rows, Term term) {
   decltype(term(0)) total{};
   for (int64_t first = 0; first < rows; first += kRun) {
-    decltype(total) run{};
-    for (int64_t row = first; row < smaller(first + kRun, rows); ++row) run = run + term(row);
+    auto run = term(first);
+    for (int64_t row = first + 1; row < smaller(first + kRun, rows); ++row) run = run + term(row);
     total = total + run;
   }
   return total;

@@ -81,8 +81,7 @@ TSFAST_INLINE Region merged(const Region& r, int64_t pitch) {
   return {r.tensor, r.offset, 1, 0, r.rows * r.columns, step};
 }
 
-// Calls body(element in the tensor, element in the array) for whole vectors that cover the
-// region.
+// Calls body(index in the tensor, index in the array) for whole vectors that cover the region.
 template <typename Body>
 TSFAST_INLINE void cover(const Region& region, int64_t pitch, Body body) {
   const int64_t step = region.column_stride;

@@ -7,8 +7,8 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// A band's rows between zeros, which are the convolution's padding. A row is written in
-// whole vectors, with 0 past the tile's last column.
+// A band's rows between zeros, which are the convolution's padding. A row is written in whole
+// vectors, with 0 past the tile's last column.
 class PaddedRows {
  public:
   explicit PaddedRows(const Tiling& tiling)

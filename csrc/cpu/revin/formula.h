@@ -24,7 +24,10 @@ struct Coefficients {
 template <typename Panel>
 struct PerSeries {
   const Panel& panel;
-  const Buffer<float> values{panel.broadcast_size + 2 * kLanes, kZeroed};
+  const int64_t size = panel.broadcast_size + 2 * kLanes;
+  alignas(64) float on_stack[16 * kLanes] = {};  // Allocating would take most of a small call.
+  const Buffer<float> on_heap{size > 16 * kLanes ? size : 0, kZeroed};
+  float* const values = on_heap ? static_cast<float*>(on_heap) : on_stack;
 
   template <typename Span>
   TSFAST_INLINE Vec get(Span at) const {
