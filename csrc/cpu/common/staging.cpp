@@ -55,8 +55,11 @@ struct Elements {
             : scatter(index, 1, count, value);
   }
 
-  // AVX loads and stores a part of a vector of floats, at any address.
-  static constexpr bool kMasked = kLanes > 4 && std::is_same_v<Element, float>;
+#if TSFAST_NATIVE_AVX512 || TSFAST_NATIVE_AVX2  // These load and store part of a vector, anywhere.
+  static constexpr bool kMasked = std::is_same_v<Element, float>;
+#else
+  static constexpr bool kMasked = false;
+#endif
 };
 
 template <typename Body>
