@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from .. import _compat
 from . import cpu, cuda, triton
@@ -82,7 +83,8 @@ def tracing_for(name: str) -> Iterator[None]:
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether the tensor has a storage, or will have when the graph that is being compiled runs."""
-    return torch.compiler.is_compiling() or _compat.has_storage(tensor)
+    # Dynamo cannot trace `has_storage`, and `is_compiling` is the slowest of the three.
+    return is_dynamo_compiling() or _compat.has_storage(tensor) or torch.compiler.is_compiling()
 
 
 def is_plain(tensor: Tensor) -> bool:

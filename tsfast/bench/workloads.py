@@ -32,6 +32,11 @@ class Workload:
     inputs: tuple[Any, ...]
 
 
+class _MaskedMse(nn.Module):
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return functional.masked_mse(*inputs)
+
+
 class _NormalizedEmbed(nn.Module):
     def __init__(self, revin: nn.Module, embed: nn.Module) -> None:
         super().__init__()
@@ -107,8 +112,7 @@ def _patch_mixer(case: Case) -> ModulesAndInputs:
 
 
 def _masked_mse(case: Case) -> ModulesAndInputs:
-    ours = functional_forms.Form(functional.masked_mse)
-    modules = _with_same_state(case, ours, _each(rivals.MASKED_LOSSES))
+    modules = _with_same_state(case, _MaskedMse(), _each(rivals.MASKED_LOSSES))
     return modules, (series(case), series(case), series(case) > -0.8)
 
 

@@ -85,10 +85,13 @@ def shape_only(input: Tensor) -> Tensor:
 def _gradients(
     ctx: Any, grads: Tensors, backward: Callable[..., Tensors], unfused: Callable[..., Tensors]
 ) -> Tensors:
-    given = [grad for grad in grads if grad is not None]
-    if not given:
+    any_given, readable = False, True
+    for grad in grads:
+        if grad is not None:
+            any_given, readable = True, readable and backends.is_readable(grad)
+    if not any_given:
         return ()
-    saved, readable = ctx.saved_tensors, all(map(backends.is_readable, given))
+    saved = ctx.saved_tensors
     if readable and not torch.is_grad_enabled() and not _compat.in_forward_mode():
         try:
             return backward(ctx, saved, *grads)

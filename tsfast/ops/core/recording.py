@@ -5,8 +5,8 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 Result = TypeVar("Result")
 _Getter = Callable[[list[Any]], Any]
@@ -30,7 +30,7 @@ def step(function: Callable[..., Result], *args: Any) -> Result:
 
     Whatever a cached call does that has an effect, or depends on a tensor's values, must be a step.
     """
-    if torch.compiler.is_dynamo_compiling() or _current.steps is None:
+    if is_dynamo_compiling() or _current.steps is None:
         return function(*args)
     steps, _current.steps = _current.steps, None
     try:
