@@ -12,11 +12,10 @@ NATIVE_SOURCES = $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '
 SERIAL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 PYTEST := -m pytest -n 2 --dist loadfile --ignore tests/upstream
 
-# What `test-quick` leaves out: GPU kernels, compilers, exporters, and further processes.
-SLOW_TESTS := backends/cuda backends/triton backends/test_machine_code.py bench compat \
-	ecosystem/test_compile.py ecosystem/test_distributed.py ecosystem/test_export.py \
-	fusion/test_backend.py fusion/test_differential.py released/test_accelerated.py \
-	training/test_distributed.py
+# What `test-quick` leaves out: GPU kernels, the bench, torch's other tools, and random models.
+SLOW_TESTS := backends/cuda backends/triton backends/test_machine_code.py bench cli/test_bench.py \
+	compat ecosystem fusion/test_backend.py fusion/test_differential.py \
+	released/test_accelerated.py training/test_distributed.py
 
 # Triton 3.6's interpreter fails with NumPy 2.4.
 RELEASES_oldest := "torch==2.10.*" "numpy<2.4" "pandas==2.2.*"
