@@ -116,6 +116,8 @@ def test_running_statistics_of_another_dtype(fused, dtype):
 
 
 def test_one_norm_in_both_places_moves_twice(backend):
+    if backend.replayed:
+        backend.skip("the pipe gives each argument its own copy")
     layer = PatchMixerLayer(3, kernel_size=4)
     layer.Resnet[2] = layer.Conv_1x1[2] = nn.BatchNorm1d(3, momentum=None)
     assert_tracks_stock(layer.to(backend.device), backend)

@@ -1,6 +1,7 @@
 """The `cpu-replayed` back end: each kernel runs in the program that TSFAST_TEST_SERVER names."""
 
 import atexit
+import ctypes
 import functools
 import os
 import shlex
@@ -29,8 +30,9 @@ def _server():
 def _memory(tensor):
     """The bytes from the tensor's first element to its last."""
     last = sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
-    flat = tensor.detach().as_strided((last + 1,), (1,))
-    return memoryview(flat.view(torch.uint8).numpy())
+    # Not through NumPy, after which the storage could not be resized.
+    size = (last + 1) * tensor.element_size()
+    return (ctypes.c_char * size).from_address(tensor.data_ptr())
 
 
 def _call(name, *arguments):
