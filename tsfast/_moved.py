@@ -8,9 +8,10 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+import torch
 from torch import nn
 
-from . import fusion
+from . import functional, fusion
 from .fusion import classes, routing
 from .fusion.adapters import base, registry
 from .fusion.explaining import report
@@ -38,6 +39,15 @@ _RENAMED = {
     "tsfast.training.resolve.make_plan": "tsfast.training.resolve:resolve_run",
 }
 
+# A pickle names a function by its module too. Some of `functional`'s were in these.
+_FUNCTION_MODULES = "_attention _convolution _decomposition _dense _dropout _norms"
+
+# `torch.load(weights_only=True)` imports nothing, and must be told a class's old name.
+_MOVED_TUPLES = [
+    (functional.BatchNormState, "tsfast.backends.reference.patch_mixer.BatchNormState"),
+    (functional.Decomposition, "tsfast.backends.reference.blocks.decomposition.Decomposition"),
+]
+
 # The built-in adapters, and the records of their checks, were in these.
 _RETIRED_MODULES = """
     explaining guards swap huggingface patch_embedding patch_mixer patchtst revin layers
@@ -49,12 +59,13 @@ _RETIRED_MODULES = """
 
 
 def old_names(module: str) -> Callable[[str], Any]:
-    """A `__getattr__` for `module`, which finds its names in `_RENAMED`."""
+    """A `__getattr__` for `module`, which finds its old names and its old submodules."""
 
     def find(name: str) -> Any:
-        if f"{module}.{name}" not in _RENAMED:
+        new_name = (_MOVED | _RENAMED).get(f"{module}.{name}")
+        if new_name is None:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return pkgutil.resolve_name(_RENAMED[f"{module}.{name}"])
+        return pkgutil.resolve_name(new_name)
 
     return find
 
@@ -119,7 +130,11 @@ class _RetiredModule(ModuleType):
 
 def install() -> None:
     sys.meta_path.insert(0, _Redirect())
-    # Importing these on demand would set their old names on `tsfast.fusion`, over its own.
+    torch.serialization.add_safe_globals([*_MOVED_TUPLES])
+    # Importing the rest on demand would set their old names on today's packages, over their own.
+    sys.modules["tsfast.functional.blocks"] = functional
+    for name in _FUNCTION_MODULES.split():
+        sys.modules[f"tsfast.functional.blocks.{name}"] = functional
     moved = {"api": fusion.api, "base": base, "registry": registry, "explaining.report": report}
     for name in _RETIRED_MODULES.split():
         moved[name] = _RetiredModule(f"tsfast.adapters.{name}")

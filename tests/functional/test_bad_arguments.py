@@ -117,6 +117,7 @@ HEADS = torch.randn(2, 3, 5, 4)
         (lambda: functional.batch_norm(X, torch.nn.BatchNorm1d(6)), "BatchNormState"),
         (lambda: functional.batch_norm(X, BatchNormState(torch.randn(9))), r"needs \[6\]"),
         (lambda: functional.batch_norm(X[:1, :, 0], BatchNormState()), "more than 1 value"),
+        (lambda: functional.batch_norm(X[:, :0], BatchNormState()), "more than 1 value"),
         (lambda: functional.depthwise_conv1d(X, torch.randn(12, 1, 3)), r"needs \[6, 1, 3\]"),
         (lambda: functional.depthwise_conv1d(X, torch.randn(6, 1, 10)), "more padding"),
         (

@@ -1,6 +1,7 @@
 """Pickle the objects whose classes have moved: `python record_moved.py NEW_FILE`.
 
-moved/objects.pickle was made with the package of commit 8a4260a. It never changes.
+The files in moved/ were made with the package of commit 8a4260a, and never change. This made
+objects.pickle. functions.pickle holds each name of `tsfast.functional`, and tuples.pt two results.
 """
 
 import pickle

@@ -121,3 +121,21 @@ def test_the_pickled_tuples_of_the_functions_work(stored):
 
     assert type(stored["selective"]) is functional.SelectiveResult
     torch.testing.assert_close(stored["selective"].loss, (x - x.flip(1)).square().mean())
+
+
+def test_every_pickled_function_is_todays():
+    stored = pickle.loads((HERE / "moved/functions.pickle").read_bytes())
+    assert len(stored) > 20
+    assert all(value is getattr(functional, name) for name, value in stored.items())
+
+
+def test_the_moved_tuples_load_without_running_a_pickle():
+    stored = torch.load(HERE / "moved/tuples.pt", weights_only=True)
+    assert type(stored["norm"]) is functional.BatchNormState
+    remainder, trend = stored["decomposition"]
+    torch.testing.assert_close((remainder + trend).flatten(), torch.arange(6.0))
+
+
+def test_an_old_submodule_is_an_attribute_of_its_package_in_a_fresh_process():
+    script = "import tsfast.training as t; assert t.tables.read_csv is t.read_csv; t.plan.make_plan"
+    subprocess.run([sys.executable, "-c", script], cwd=HERE.parents[1], check=True)

@@ -107,7 +107,7 @@ def check_norm(norm: BatchNormState, channels: int, values: int, x: Tensor) -> N
     check_eps(norm.eps)
     if (norm.running_mean is None) != (norm.running_var is None):
         raise ValueError("Give both running_mean and running_var, or neither.")
-    if norm._uses_batch() and values == 1:
+    if norm._uses_batch() and (values == 1 or channels == 0):
         raise ValueError(
             f"Expected more than 1 value per channel when training, got input size "
             f"{list(x.shape)}: use a larger batch, or call .eval()."
