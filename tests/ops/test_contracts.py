@@ -95,7 +95,7 @@ def test_a_malformed_tensor_never_reaches_a_kernel(fused, name, case):
         for fault, wrong in spoiled(value, takes_any_rank, len(tensors) == 1):
             with fused.no_launch(), pytest.raises((TypeError, ValueError)):
                 operator(*(arguments | {key: wrong}).values())
-                pytest.fail(f"{key} was accepted with a wrong {fault}")
+                pytest.fail(f"{key} was accepted with a wrong {fault}: check it, or see FREE_SIZES")
 
 
 @each_primitive
@@ -111,7 +111,18 @@ def test_a_tensor_that_is_too_small_never_reaches_a_kernel(fused, name, case):
                 pytest.raises(ValueError, match=r"must (have|be x's last size|divide)"),
             ):
                 operator(*(arguments | {key: smaller}).values())
-                pytest.fail(f"{key} was accepted, one short along {dim}")
+                pytest.fail(
+                    f"{key} was accepted, one short along {dim}: check it, or see FREE_SIZES"
+                )
+
+
+@each_primitive
+def test_a_missing_tensor_never_reaches_a_kernel(fused, name, case):
+    operator, arguments = genuine_call(name, case, fused)
+    required = [one.name for one in operator._schema.arguments if str(one.type) == "Tensor"]
+    for key in required:
+        with fused.no_launch(), pytest.raises(TypeError, match=f"{key} must be a tensor"):
+            operator(*(arguments | {key: None}).values())
 
 
 @each_primitive

@@ -13,7 +13,8 @@ from tests.support.cases.base import StockCase
 from tests.support.compare import check
 from tests.support.inputs import ALIASED_LAYOUTS, LAYOUTS, VALUES
 
-KINDS = {type(case).__name__: case for case in TYPICAL.values()}
+KINDS = {f"{case.op}-{type(case).__name__}": case for case in TYPICAL.values()}
+ANY_RANK = {name: case for name, case in TYPICAL.items() if case.least_rank}
 vary = dataclasses.replace
 
 
@@ -79,7 +80,8 @@ def test_seeded_shapes_and_strides(cpu, case):
 
 @pytest.mark.parametrize("shape", [(9,), (9, 5), (2, 3, 5, 7), (2, 3, 2, 5, 7)], ids=str)
 @pytest.mark.parametrize("layout", ["contiguous", "reversed", "padded"])
-def test_other_ranks(widest, shape, layout):
-    any_rank = "gelu_dropout_add", "linear", "feed_forward", "layer_norm", "softmax_gate"
-    for name in any_rank + ("batch_norm", "batch_norm_last") * (len(shape) > 1):
-        check(vary(TYPICAL[name], shape=shape, layout=layout, other_layout=layout), widest)
+@pytest.mark.parametrize("case", ANY_RANK.values(), ids=ANY_RANK)
+def test_other_ranks(widest, case, shape, layout):
+    if len(shape) < case.least_rank:
+        widest.skip("the op needs more dimensions")
+    check(vary(case, shape=shape, layout=layout, other_layout=layout), widest)

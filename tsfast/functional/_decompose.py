@@ -22,7 +22,7 @@ def decompose(x: Tensor, kernel_size: int, *, time_contiguous: bool = False) -> 
         time_contiguous: Store the trend as `[B, C, L]`, ready for a `Linear` over time.
 
     Returns:
-        `(x - trend, trend)`, each `[B, L, C]`. The remainder is stored as x is.
+        A named tuple of `.remainder`, which is `x - trend` and is stored as x is, and `.trend`.
 
     Raises:
         TypeError: x is not a floating-point tensor, or `kernel_size` is not an integer.
@@ -58,7 +58,7 @@ def decompose_exponential(
         time_contiguous: Store the trend as `[B, C, L]`, ready for a `Linear` over time.
 
     Returns:
-        `(x - trend, trend)`, each `[B, L, C]`. The remainder is stored as x is.
+        A named tuple of `.remainder`, which is `x - trend` and is stored as x is, and `.trend`.
 
     Raises:
         TypeError: x is not a floating-point tensor.

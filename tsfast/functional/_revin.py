@@ -21,7 +21,7 @@ _Normalized = tuple[Tensor, Tensor, Tensor, Tensor | None]
 _LAST_PER_POSITION = "subtract_last with several middle dimensions keeps a centre for each position"
 
 
-def check_series(name: str, x: Tensor) -> None:
+def _check_series(name: str, x: Tensor) -> None:
     check_floating(name, x)
     if x.dim() < 3:
         raise ValueError(
@@ -31,7 +31,7 @@ def check_series(name: str, x: Tensor) -> None:
 
 
 def check_norm(x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float) -> None:
-    check_series("x", x)
+    _check_series("x", x)
     if x.numel() == 0 and 0 in x.shape[1:-1]:
         raise ValueError(f"x has no time steps to take statistics of: shape {list(x.shape)}.")
     variables = x.shape[-1:]
@@ -53,7 +53,7 @@ def revin_norm(
     """Normalise each series to `(x - mean) / sqrt(variance + eps) * weight + bias`.
 
     Args:
-        x: `[B, ..., C]`. The statistics are over all the middle dimensions, usually time.
+        x: `[B, L, ..., C]`. The statistics are over all the middle dimensions, usually time.
         weight: `[C]`, or None for 1.
         bias: `[C]`, or None for 0.
         mask: True where a value counts. It has x's dimensions, and sizes of 1 are repeated. A
@@ -102,7 +102,8 @@ def _norm(
 
     def fused(backend: str) -> _Normalized:
         affine = contiguous_float(weight), contiguous_float(bias)
-        settings = float(eps), subtract_last, not detach_stats, backend
+        attached = not detach_stats
+        settings = float(eps), subtract_last, attached, backend
         if x.dim() == 3:
             return ops.revin_norm(x, *affine, mask, *settings)
         flat_mask = None if mask is None else mask.flatten(1, -2)
@@ -130,15 +131,16 @@ def revin_denorm(
     """Undo `revin_norm`: `(y - bias) / (weight + eps**2) * stats.stdev + stats.center`.
 
     Args:
-        y: `[B, ..., C]`, such as a forecast. Its length may differ from the input's.
+        y: `[B, L, ..., C]`, such as a forecast. Its length may differ from the input's.
         stats: What `revin_norm` returned for this batch.
         weight: The `[C]` weight that `revin_norm` was given, if any.
         bias: Likewise its `[C]` bias.
         channels: For a `y` with fewer variables, the index of each among the input's.
-        eps: Its square keeps a weight of 0 from dividing.
+        eps: Its square is added to a weight that is given, so that 0 does not divide.
 
     Returns:
-        The series in its own units, in y's shape and dtype. Under autocast it is float32.
+        The series in its own units, in y's shape and dtype. Autocast widens a half dtype to
+        float32.
 
     Raises:
         TypeError: An operand is not a floating-point tensor, `stats` is no `RevINStats`, or
@@ -169,7 +171,7 @@ def _denorm(
     channels: Sequence[int] | Tensor | None,
     eps: float,
 ) -> Tensor:
-    check_series("y", y)
+    _check_series("y", y)
     check_eps(eps)
     _check_statistics(center, stdev, y)
     variables = stdev.shape[-1:]
@@ -206,7 +208,7 @@ def _denorm(
 
 def _check_statistics(center: Tensor, stdev: Tensor, y: Tensor) -> None:
     for statistic in (center, stdev):
-        check_series("stats", statistic)
+        _check_series("stats", statistic)
         check_device("The RevIN statistics' tensor", statistic, y)
         if statistic.shape[0] != y.shape[0]:
             raise ValueError(

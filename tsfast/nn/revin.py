@@ -13,7 +13,7 @@ from ._base import Layer, weight_and_bias
 
 
 class RevIN(Layer):
-    """Reversible instance normalisation (Kim et al., ICLR 2022) of `[B, ..., C]` series.
+    """Reversible instance normalisation (Kim et al., ICLR 2022) of `[B, L, C]` series.
 
     `layer(x, "norm")` removes each series' level and spread before a model, and keeps them.
     `layer(y, "denorm")` puts them back on the model's forecast. Threads that share a layer should
@@ -32,7 +32,7 @@ class RevIN(Layer):
         affine_bias: `[C]`, or None without `affine`.
         mean: `[B, 1, ..., C]`, from the latest "norm" call.
         stdev: Likewise, `sqrt(biased variance + eps)`.
-        last: Likewise, the last valid step. None without `subtract_last`.
+        last: The last valid step, `x[:, -1:]` if nothing is masked. None without `subtract_last`.
 
     Raises:
         TypeError: `num_features` is not an integer.
@@ -91,15 +91,17 @@ class RevIN(Layer):
         """Normalise an input, or put the latest input's statistics back on a forecast.
 
         Args:
-            x: `[B, ..., C]`. The statistics are over all the middle dimensions, usually time.
+            x: `[B, L, ..., C]`. The statistics are over all the middle dimensions, usually time.
             mode: "norm" gives `(x - mean) / stdev * weight + bias`, and "denorm" gives
-                `(x - bias) / (weight + eps**2) * stdev + mean`.
+                `(x - bias) / (weight + eps**2) * stdev + mean`. Without `affine`, both leave out
+                the weight and the bias.
             mask: For "norm": true where a value counts. It has x's dimensions, and sizes of 1 are
-                repeated. A masked place comes out as the bias, even if it holds NaN.
+                repeated. A masked place comes out as the bias, even if it holds NaN. A wholly
+                masked series has a mean and a variance of 0.
             channels: For "denorm" of fewer variables: the index of each among the input's.
 
         Returns:
-            A tensor of x's shape and dtype. Under autocast, "denorm" gives float32.
+            A tensor of x's shape and dtype. Under autocast, "denorm" widens half to float32.
 
         Raises:
             TypeError: x is not a floating-point tensor, or `channels` are not integers.

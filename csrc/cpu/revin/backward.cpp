@@ -46,7 +46,8 @@ TSFAST_INLINE Vec whole_gradient(Vec direct, Vec x, Ints valid, Vec mean, Vec sl
   return direct + only_where(valid, (x - mean) * slope + constant);
 }
 
-// dx = dy * (weight / stdev) + (x - mean) * slope + constant, and dcenter more at a last value.
+// dx = dy * (weight / stdev) + (x - mean) * slope + constant. With subtract_last, the last valid
+// step also gets dcenter.
 template <typename Panel>
 struct NormalizeGradient {
   const Panel& panel;
@@ -104,7 +105,7 @@ struct NormalizeGradient {
   void through_last() {
     for (int64_t i = 0; i < panel.series; ++i) {
       const int64_t element = panel.last_valid(i);
-      const float dlast = dlasts ? panel.statistics(dlasts)[i] : 0;
+      const float dlast = dlasts ? panel.statistics_pointer(dlasts)[i] : 0;
       if (element >= 0) panel.output[element] += dcenter.values[i] + dlast;
     }
   }
@@ -135,8 +136,8 @@ struct DenormalizeGradient {
       const Vec dweight = -dstdev * scale.get(at), dbias = -dcenter * scale.get(at);
       daffine.add(panel, at, dweight, dbias);
       if (!dcenters) return;
-      at.store(panel.statistics(dcenters), dcenter);
-      at.store(panel.statistics(dstdevs), dstdev);
+      at.store(panel.statistics_pointer(dcenters), dcenter);
+      at.store(panel.statistics_pointer(dstdevs), dstdev);
     });
   }
 };
@@ -156,8 +157,8 @@ void revin_denorm_backward(In y, In stdev, In weight, In bias, In dout, double e
                            Out dcenter, Out dstdev, Out dweight, Out dbias) {
   const float guard = weight ? eps * eps : 0;
   const AffineGradients daffine(y);
-  for_each_panel<DenormalizeGradient>(daffine.split, {y, dout, {}, dy}, stdev, weight, bias, guard,
-                                      dcenter, dstdev, daffine);
+  for_each_panel<DenormalizeGradient>(daffine.split, {y, dout, /*mask=*/{}, dy}, stdev, weight,
+                                      bias, guard, dcenter, dstdev, daffine);
   daffine.write(dweight, dbias);
 }
 

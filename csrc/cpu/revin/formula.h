@@ -37,6 +37,7 @@ struct PerSeries {
   TSFAST_INLINE void set(Span at, Vec value) const {
     store(values + at.offset, value);
   }
+  // `set`, and also repeats the values in the pattern that a formula's operands need.
   template <typename Span>
   TSFAST_INLINE void broadcast(Span at, Vec value) const {
     panel.broadcast(values, at, value);

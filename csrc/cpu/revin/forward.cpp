@@ -1,4 +1,5 @@
-// RevIN, forward. Memory is read once.
+// RevIN, forward. Each thread takes a panel at a time: a few whole series, which stay in cache
+// between their statistics and their transform. So memory is read once.
 #include "cpu/revin/panel.h"
 
 namespace tsfast::TSFAST_ISA {
@@ -69,8 +70,8 @@ struct Normalize {
       better_guess.set(at, near ? guess.get(at) : new_mean);
       mean.set(at, new_mean);
       stdev.set(at, new_stdev);
-      at.store(panel.statistics(means), new_mean);
-      at.store(panel.statistics(stdevs), new_stdev);
+      at.store(panel.statistics_pointer(means), new_mean);
+      at.store(panel.statistics_pointer(stdevs), new_stdev);
       any_far |= at.active() & ~near;
     });
     return all(~any_far);
@@ -80,7 +81,8 @@ struct Normalize {
   void find_last() {
     for (int64_t i = 0; i < panel.series; ++i) {
       const int64_t element = panel.last_valid(i);
-      panel.statistics(lasts)[i] = center.values[i] = element < 0 ? 0 : panel.input[element];
+      panel.statistics_pointer(lasts)[i] = center.values[i] =
+          element < 0 ? 0 : panel.input[element];
     }
   }
 
@@ -121,14 +123,14 @@ struct Denormalize {
 
 void revin_norm_forward(In x, In weight, In bias, In mask, double eps, Out y, Out mean, Out stdev,
                         Out last) {
-  for_each_masked_panel<Normalize>(split_panels(x), {x, {}, mask, y}, weight, bias,
+  for_each_masked_panel<Normalize>(split_panels(x), {x, /*grad=*/{}, mask, y}, weight, bias,
                                    static_cast<float>(eps), mean, stdev, last);
 }
 
 void revin_denorm_forward(In y, In center, In stdev, In weight, In bias, double eps, Out out) {
   const float guard = weight ? eps * eps : 0;
-  for_each_panel<Denormalize>(split_panels(y), {y, {}, {}, out}, center, stdev, weight, bias,
-                              guard);
+  for_each_panel<Denormalize>(split_panels(y), {y, /*grad=*/{}, /*mask=*/{}, out}, center, stdev,
+                              weight, bias, guard);
 }
 
 }  // namespace tsfast::TSFAST_ISA

@@ -31,10 +31,10 @@ struct Panel : Layout {
   }
 
   // And of a tensor with a value for each series. A missing one is 0.
-  float* statistics(In tensor) const { return tensor.as() + this->first_series; }
+  float* statistics_pointer(In tensor) const { return tensor.as() + this->first_series; }
   template <typename Span>
   TSFAST_INLINE Vec statistic(In tensor, Span at) const {
-    return tensor ? at.load(statistics(tensor)) : Vec{};
+    return tensor ? at.load(statistics_pointer(tensor)) : Vec{};
   }
 
   // The element of a series' last valid step, or -1.

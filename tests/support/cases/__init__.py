@@ -1,9 +1,10 @@
 """A module for each op, which puts it through the tests that all ops share. Each has:
 
-TYPICAL      small cases by name, with the op's options on
+TYPICAL      small cases by name, with the op's options on. base.py says what a case is.
+FREE_SIZES   for each primitive, the (argument, dimension) pairs whose size no other argument has to
+             agree with, such as x's batch. The dimension "rank" says that any rank will do. The
+             contract must refuse a change to any other size.
 LARGE        optionally, cases that are divided among threads
-FREE_SIZES   optionally, for each primitive, the (argument, dimension) pairs whose size no other
-             argument has to agree with. The dimension "rank" says that any rank will do.
 """
 
 import importlib

@@ -1,8 +1,8 @@
 """One call of an op, as plain data: its repr reproduces it.
 
-A case makes its `inputs(source)`, a dict, and computes a dict of outputs from them twice: `tsfast`
-with `tsfast.functional`, and `stock` with stock PyTorch. The main output is called "y". `draw`
-takes a `random.Random`, be it the fuzzer's or one from Hypothesis.
+A case makes its `inputs(source)`, a dict, with the `Source` of ../inputs.py. It computes a dict of
+outputs from them twice: `tsfast` with `tsfast.functional`, and `stock` with stock PyTorch. The main
+output is called "y". `draw` takes a `random.Random`, be it the fuzzer's or one from Hypothesis.
 """
 
 import dataclasses
@@ -66,6 +66,8 @@ class Case:
 
     op = None
     """The name of its function in `tsfast.functional`."""
+    least_rank = None
+    """Set if the op takes an input of any rank from this one on."""
     limits = (5, 70, 35)
     """The largest shape to draw."""
     resolution = torch.finfo(torch.float32).tiny

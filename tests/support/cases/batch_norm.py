@@ -61,6 +61,7 @@ class BatchNorm(Normalizing):
     dim: int = 1
 
     op = "batch_norm"
+    least_rank = 2
 
     @staticmethod
     def draw_options(random, shape):

@@ -14,6 +14,7 @@ class Dropout(Dropping):
     has_residual: bool = False
 
     op, reduction = "dropout", 1
+    least_rank = 1
 
     @property
     def kernels(self):

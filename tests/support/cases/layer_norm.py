@@ -22,6 +22,7 @@ class LayerNorm(StockCase):
     """Only the stock code can."""
 
     op, limits = "layer_norm", (5, 35, 200)
+    least_rank = 1
 
     @staticmethod
     def draw_options(random, shape):

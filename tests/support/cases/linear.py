@@ -15,6 +15,7 @@ class Linear(StockCase):
     has_bias: bool = True
 
     op = "linear"
+    least_rank = 1
 
     @staticmethod
     def draw_options(random, shape):

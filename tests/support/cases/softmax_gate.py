@@ -8,6 +8,7 @@ from .base import StockCase, frozen
 @frozen
 class Gate(StockCase):
     op, limits = "softmax_gate", (5, 35, 200)
+    least_rank = 1
 
     @property
     def reduction(self):

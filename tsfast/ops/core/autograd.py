@@ -63,6 +63,7 @@ class Differentiable:
         torch.library.register_autograd(
             forward.registered, differentiate, setup_context=setup_context, lib=library
         )
+        # A Function with the primitive's name, so that a tensor's `grad_fn` shows that.
         methods = {"forward": staticmethod(run), "backward": staticmethod(differentiate)}
         function: Any = type(forward.name, (torch.autograd.Function,), methods)
         self._apply = _compat.bare_apply(function)  # torch.func takes the reference.
