@@ -43,7 +43,9 @@ def default_cases(backend: str) -> list[str]:
 def default_precisions(case: Case) -> tuple[str, ...]:
     if case.name in OTHER_MIXERS:
         return ("bfloat16",)
-    return ("float32", *["tf32"] * (case.op in _OPS_WITH_PRODUCTS), "bfloat16")
+    if case.op in _OPS_WITH_PRODUCTS:
+        return "float32", "tf32", "bfloat16"
+    return "float32", "bfloat16"
 
 
 def wrong_values(estimate: Estimate) -> str | None:

@@ -19,7 +19,6 @@ from tsfast.ops.core.registry import Primitive
 SOURCES = {kernel: case for case in TYPICAL.values() for kernel in case.kernels} | {
     "dropout_forward": TYPICAL["gelu_dropout_add"],
     "dropout_backward": TYPICAL["gelu_dropout_add"],
-    "revin_denorm_detached_backward": dataclasses.replace(TYPICAL["denorm"], gradients="first"),
     "selective_forward": TYPICAL["mse"],
     "selective_backward": TYPICAL["mse"],
 }

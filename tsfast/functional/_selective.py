@@ -9,6 +9,7 @@ from .. import _compat, backends
 from ..backends.reference import selective as reference
 from ..ops import selective as ops
 from ..ops.core import call_cache, recording
+from ..ops.core.autograd import Tensors
 from ._checks import (
     check_device,
     check_floating,
@@ -138,31 +139,18 @@ def selective_mse(
         IndexError: A `start` on the CPU puts a window outside the table. On a GPU or in a compiled
             graph, the loss is NaN and `bad_start` is true instead.
     """
-    operands = prediction, target, start, estimate, mask
-    return selective_loss(*operands, anomaly_ratio, uncertain, moments, residual, None, None)
+    operands = prediction, target, start, estimate, mask, uncertain, moments, None
+    return SelectiveResult(*selective_loss(operands, anomaly_ratio, residual, None))
 
 
 def selective_loss(
-    prediction: Tensor,
-    target: Tensor,
-    start: Tensor | None,
-    estimate: Tensor | None,
-    mask: Tensor | None,
-    anomaly_ratio: float,
-    uncertain: Tensor | None,
-    moments: Tensor | None,
-    residual: str,
-    num_steps: int | None,
-    bad_start_seen: Tensor | None,
-) -> SelectiveResult:
-    """`selective_mse` for the layer. Internal.
+    operands: Tensors, anomaly_ratio: float, residual: str, num_steps: int | None
+) -> _Outputs:
+    """`selective_mse` for the layer. The operands are those of `_selective`.
 
     `num_steps` bounds `start` where there is no table. A bad start sets `bad_start_seen` in place.
     """
-    operands = prediction, target, start, estimate, mask, uncertain, moments, bad_start_seen
-    return SelectiveResult(
-        *call_cache.call(_selective, operands, anomaly_ratio, residual, num_steps)
-    )
+    return call_cache.call(_selective, operands, anomaly_ratio, residual, num_steps)
 
 
 def _selective(

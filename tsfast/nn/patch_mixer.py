@@ -62,8 +62,7 @@ class PatchMixerLayer(Layer):
         first, second = self.Resnet, self.Conv_1x1
         obstacle = self._obstacle()
         if obstacle is None:
-            (depthwise, _, norm1), (pointwise, _, norm2) = first, second
-            return mix(x, depthwise, norm1, pointwise, norm2)
+            return functional.patch_mixer(x, *_operands(first), *_operands(second))
         check_floating("x", x)
         backends.decide((x,), obstacle)  # Raises if a fused back end was forced.
         return second(x + first(x))
@@ -91,6 +90,11 @@ def _is_stock(branch: Any, padding: str | tuple[int]) -> bool:
     )
 
 
+def _operands(branch: Any) -> tuple[Tensor, Tensor | None, functional.BatchNormState]:
+    conv, _, norm = branch
+    return conv.weight, conv.bias, norm_state(norm)
+
+
 def norm_state(norm: Any) -> functional.BatchNormState:
     """The state of a stock `BatchNorm1d`, as its next call would use it. Internal."""
     # BatchNorm1d ignores the buffers in training, but not in eval, once tracking is turned off.
@@ -99,17 +103,4 @@ def norm_state(norm: Any) -> functional.BatchNormState:
         buffers = None, None, None
     return functional.BatchNormState(
         norm.weight, norm.bias, *buffers, norm.training, norm.momentum, norm.eps
-    )
-
-
-def mix(x: Tensor, depthwise: Any, norm1: Any, pointwise: Any, norm2: Any) -> Tensor:
-    """The fused block on the state of stock `Conv1d` and `BatchNorm1d` modules. Internal."""
-    return functional.patch_mixer(
-        x,
-        depthwise.weight,
-        depthwise.bias,
-        norm_state(norm1),
-        pointwise.weight,
-        pointwise.bias,
-        norm_state(norm2),
     )

@@ -139,19 +139,12 @@ class SelectiveLoss(Layer):
             )
         tracks = self.training and self.uncertainty_ratio > 0
         checks = self.training and start is not None  # A start can be unused, yet a mistake.
-        loss, self.kept, self.keep, _ = selective_loss(
-            prediction,
-            target,
-            start,
-            estimate,
-            mask,
-            self.anomaly_ratio if self.training else 0.0,
-            self.uncertain if tracks else None,
-            self.moments if tracks else None,
-            self.residual,
-            self.num_steps if checks else None,
-            self._bad_start_on(prediction.device) if checks else None,
-        )
+        tables = (self.uncertain, self.moments) if tracks else (None, None)
+        bad_start_seen = self._bad_start_on(prediction.device) if checks else None
+        operands = prediction, target, start, estimate, mask, *tables, bad_start_seen
+        ratio = self.anomaly_ratio if self.training else 0.0
+        num_steps = self.num_steps if checks else None
+        loss, self.kept, self.keep, _ = selective_loss(operands, ratio, self.residual, num_steps)
         return loss
 
     def end_epoch(self, group: "dist.ProcessGroup | None" = None) -> None:

@@ -100,7 +100,7 @@ def revin_denorm_forward(
     return empty_series(y, dtype)
 
 
-@primitive()
+@primitive(contract_only=["need_dstats"])
 def revin_denorm_backward(
     y: Tensor,
     stdev: Tensor,
@@ -108,35 +108,15 @@ def revin_denorm_backward(
     bias: Tensor | None,
     dout: Tensor,
     eps: float,
+    need_dstats: bool,
     backend: str,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor, Tensor]:
     """Outputs `dy, dcenter, dstdev, dweight, dbias`; `dy` is laid out by `empty_series`."""
     shape = check_series(y, None, weight=weight, bias=bias)
     expect(y, y.shape, STORAGE, dout=dout)
     expect_parameters(y, shape, stdev=stdev)
-    per_variable = empty(y, shape[2:]), empty(y, shape[2:])
-    return empty_series(y, y.dtype), empty(y, shape), empty(y, shape), *per_variable
-
-
-def _run_detached_backward(kernels: Any, *operands: Any) -> None:
-    *inputs, dy, dweight, dbias = operands
-    kernels.revin_denorm_backward(*inputs, dy, None, None, dweight, dbias)
-
-
-@primitive(run=_run_detached_backward)
-def revin_denorm_detached_backward(
-    y: Tensor,
-    stdev: Tensor,
-    weight: Tensor | None,
-    bias: Tensor | None,
-    dout: Tensor,
-    eps: float,
-    backend: str,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Outputs `dy, dweight, dbias`. On a small batch, each further output shows in the time."""
-    outputs = revin_denorm_backward.contract(y, stdev, weight, bias, dout, eps, backend)
-    dy, _, _, dweight, dbias = outputs
-    return dy, dweight, dbias
+    dcenter, dstdev = (empty(y, shape), empty(y, shape)) if need_dstats else (None, None)
+    return empty_series(y, y.dtype), dcenter, dstdev, empty(y, shape[2:]), empty(y, shape[2:])
 
 
 def detach_statistics(
@@ -182,11 +162,8 @@ def _save_denorm(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 def _denorm_backward(ctx: Any, saved: Any, dout: Tensor) -> Tensors:
     y, _, stdev, weight, bias = saved
-    wanted, args = ctx.needs_input_grad, (y, stdev, weight, bias, dout, ctx.eps, ctx.backend)
-    if wanted[1] or wanted[2]:
-        return revin_denorm_backward(*args)
-    dy, dweight, dbias = revin_denorm_detached_backward(*args)
-    return dy, None, None, dweight, dbias
+    need_dstats = ctx.needs_input_grad[1] or ctx.needs_input_grad[2]
+    return revin_denorm_backward(y, stdev, weight, bias, dout, ctx.eps, need_dstats, ctx.backend)
 
 
 def _denorm_unfused(ctx: Any, saved: Any) -> Tensors:

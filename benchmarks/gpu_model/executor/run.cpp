@@ -68,7 +68,8 @@ void decode_flow(Instruction& i, int pc, Decoded& d) {
   } else if (op == "RET" || op == "BRX") {
     const auto parts = split(i.operands.at(0), ' ');
     d.flow = Flow::kBranchByRegister, d.value.row = i.source(parts.at(0), 4, 0).row;
-    d.target = std::stoll(parts.at(1), nullptr, 16) + (op == "BRX") * (pc + 1) * kInstructionBytes;
+    d.target =
+        std::stoll(parts.at(1), nullptr, 16) + (op == "BRX" ? (pc + 1) * kInstructionBytes : 0);
     i.ignore({"REL", "NODEC"});
   } else if (op == "EXIT") {
     d.flow = Flow::kExit;

@@ -30,7 +30,7 @@ _EVERY_OP = {
     for op in ("patch_embed", "patch_mixer", "selective_loss")
     for direction in ("forward", "backward")
 } | {
-    *("revin_denorm_forward", "revin_denorm_detached_backward", "revin_norm_backward"),
+    *("revin_denorm_forward", "revin_denorm_backward", "revin_norm_backward"),
     *("selective_moments", "running_stats_update"),
 }
 
