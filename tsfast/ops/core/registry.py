@@ -29,8 +29,8 @@ class Primitive:
         flops: Callable[..., int] | None,
     ) -> None:
         self.name, self.contract, self._run = contract.__name__, contract, run
-        self._parameters = list(inspect.signature(contract).parameters.values())
-        names, last = [one.name for one in self._parameters], [*contract_only, "backend"]
+        self._arguments = list(inspect.signature(contract).parameters.values())
+        names, last = [one.name for one in self._arguments], [*contract_only, "backend"]
         self._kernel_arguments = len(names) - len(last)
         if names[self._kernel_arguments :] != last:
             raise TypeError(f"The last arguments of {self.name} must be {', '.join(last)}.")
@@ -61,7 +61,7 @@ class Primitive:
         return Plan(self.contract, args, self._kernel_arguments, self._run)
 
     def _launch_from_dispatcher(self, *args: Any) -> Any:
-        for parameter, arg in zip(self._parameters, args, strict=True):
+        for parameter, arg in zip(self._arguments, args, strict=True):
             if arg is None and parameter.annotation is torch.Tensor:  # torch lets that through.
                 raise TypeError(f"{parameter.name} must be a tensor, not None")
         backend = backends.FUSED.get(args[-1])
