@@ -2,7 +2,6 @@
 
 import dataclasses
 import doctest
-import importlib
 import inspect
 import re
 
@@ -11,7 +10,7 @@ import torch
 
 import tsfast
 
-from .released.subjects import PUBLIC_MODULES
+from .released.subjects import public_names
 
 WITH_EXAMPLES = (
     *("RevIN", "PatchEmbed", "PatchMixerLayer", "SelectiveLoss", "accelerate", "explain"),
@@ -21,13 +20,11 @@ WITH_EXAMPLES = (
 
 def public_objects():
     """Each public function and class, and the methods and properties that tsfast gives those."""
-    found = {}
-    for suffix in PUBLIC_MODULES:
-        module = importlib.import_module("tsfast" + suffix)
-        own = [n for n, v in vars(module).items() if getattr(v, "__module__", 0) == module.__name__]
-        for name in getattr(module, "__all__", [name for name in own if name[0] != "_"]):
-            if not inspect.ismodule(value := getattr(module, name)):
-                found[name] = value
+    found = {
+        path.rpartition(".")[2]: value
+        for path, value in public_names()
+        if not inspect.ismodule(value)
+    }
     for name, cls in list(found.items()):
         for owner in cls.__mro__ if inspect.isclass(cls) else ():
             if owner.__module__.startswith("tsfast"):

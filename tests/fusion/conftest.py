@@ -1,12 +1,6 @@
 import pytest
-import torch
 
 import tsfast
-
-
-@pytest.fixture(autouse=True)
-def _seed():
-    torch.manual_seed(0)
 
 
 @pytest.fixture(autouse=True)

@@ -15,21 +15,24 @@ from tsfast.backends.reference import patch_embed as reference
 from tsfast.ops.core import call_cache
 from tsfast.ops.core.registry import Primitive
 
+_EMBED = dataclasses.replace(TYPICAL["norm_embed"], has_position=True)
+_MIXER = dataclasses.replace(TYPICAL["mixer"], norms=("eval", "train"))
 # For each primitive, a case that calls it. The mixer's output has a file of its own.
 SOURCES = {kernel: case for case in TYPICAL.values() for kernel in case.kernels} | {
     "dropout_forward": TYPICAL["gelu_dropout_add"],
     "dropout_backward": TYPICAL["gelu_dropout_add"],
+    "patch_embed_forward": _EMBED,
+    "patch_embed_backward": _EMBED,
+    "patch_mixer_forward": _MIXER,
+    "patch_mixer_backward": _MIXER,
+    "running_stats_freeze": _MIXER,
+    "running_stats_update": _MIXER,
     "selective_forward": TYPICAL["mse"],
     "selective_backward": TYPICAL["mse"],
+    "selective_loss_forward": TYPICAL["selective"],
+    "selective_loss_backward": TYPICAL["selective"],
+    "selective_flag": TYPICAL["selective"],
 }
-for _prefix, _case in {
-    "patch_embed": dataclasses.replace(TYPICAL["norm_embed"], has_position=True),
-    "patch_mixer": dataclasses.replace(TYPICAL["mixer"], norms=("eval", "train")),
-    "selective_loss": TYPICAL["selective"],
-}.items():
-    SOURCES |= {f"{_prefix}_forward": _case, f"{_prefix}_backward": _case}
-SOURCES["running_stats_freeze"] = SOURCES["running_stats_update"] = SOURCES["patch_mixer_forward"]
-SOURCES["selective_flag"] = TYPICAL["selective"]
 
 each_primitive = pytest.mark.parametrize(("name", "case"), SOURCES.items(), ids=SOURCES)
 

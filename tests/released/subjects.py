@@ -64,17 +64,22 @@ def _parameters(function):
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
 
 
-def signatures():
-    """Each public function, class and method, with its parameters' names, kinds and defaults."""
-    found = {}
+def public_names():
+    """Each public name's dotted path, and its value."""
     for suffix in PUBLIC_MODULES:
         module = importlib.import_module("tsfast" + suffix)
         own = [n for n, v in vars(module).items() if getattr(v, "__module__", 0) == module.__name__]
         for name in getattr(module, "__all__", [n for n in own if n[0] != "_"]):
-            value, path = getattr(module, name), f"tsfast{suffix}.{name}"
-            found[path] = _parameters(value) if callable(value) else []
-            if inspect.isclass(value):
-                found.update({f"{path}.{key}": one for key, one in _members(value).items()})
+            yield f"tsfast{suffix}.{name}", getattr(module, name)
+
+
+def signatures():
+    """Each public function, class and method, with its parameters' names, kinds and defaults."""
+    found = {}
+    for path, value in public_names():
+        found[path] = _parameters(value) if callable(value) else []
+        if inspect.isclass(value):
+            found.update({f"{path}.{key}": one for key, one in _members(value).items()})
     return found
 
 

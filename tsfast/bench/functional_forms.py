@@ -22,19 +22,19 @@ _ALPHA = 0.3  # xPatch's.
 _HEAD_FEATURES = 4  # PatchTST's, on the ETT data.
 
 
-class Form(nn.Module):
-    """`function(*inputs, *layers)`, where copies of the stock `layers` hold the state."""
+class _Form(nn.Module):
+    """`function(x, *layers)`, where copies of the stock `layers` hold the state."""
 
-    def __init__(self, function: Callable[..., Tensor], layers: tuple[nn.Module, ...] = ()) -> None:
+    def __init__(self, function: Callable[..., Tensor], layers: tuple[nn.Module, ...]) -> None:
         super().__init__()
         self.function, self.layers = function, nn.ModuleList(copy.deepcopy(layers))
 
-    def forward(self, *inputs: Tensor) -> Tensor:
-        return self.function(*inputs, *self.layers)
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x, *self.layers)
 
 
 def _forms(*layers: nn.Module, **ways: Callable[..., Tensor]) -> Forms:
-    return {name.replace("_", " "): Form(compute, layers) for name, compute in ways.items()}
+    return {name.replace("_", " "): _Form(compute, layers) for name, compute in ways.items()}
 
 
 class Dropout(nn.Dropout):

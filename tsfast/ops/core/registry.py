@@ -29,8 +29,13 @@ class Primitive:
         flops: Callable[..., int] | None,
     ) -> None:
         self.name, self.contract, self._run = contract.__name__, contract, run
-        self._arguments = list(inspect.signature(contract).parameters.values())
-        names, last = [one.name for one in self._arguments], [*contract_only, "backend"]
+        parameters = list(inspect.signature(contract).parameters.values())
+        names, last = [one.name for one in parameters], [*contract_only, "backend"]
+        self._required_tensors = [
+            (index, one.name)
+            for index, one in enumerate(parameters)
+            if one.annotation is torch.Tensor
+        ]
         self._kernel_arguments = len(names) - len(last)
         if names[self._kernel_arguments :] != last:
             raise TypeError(f"The last arguments of {self.name} must be {', '.join(last)}.")
@@ -61,9 +66,9 @@ class Primitive:
         return Plan(self.contract, args, self._kernel_arguments, self._run)
 
     def _launch_from_dispatcher(self, *args: Any) -> Any:
-        for parameter, arg in zip(self._arguments, args, strict=True):
-            if arg is None and parameter.annotation is torch.Tensor:  # torch lets that through.
-                raise TypeError(f"{parameter.name} must be a tensor, not None")
+        for index, name in self._required_tensors:
+            if args[index] is None:  # torch lets that through.
+                raise TypeError(f"{name} must be a tensor, not None")
         backend = backends.FUSED.get(args[-1])
         if backend is None:
             raise ValueError(f"backend must be one of {list(backends.FUSED)}, not {args[-1]!r}")
