@@ -61,6 +61,19 @@ def version(tensor: Tensor) -> int | None:
     return tensor._version if _HAS_VERSION and not tensor.is_inference() else None
 
 
+_HAS_GENERATOR_ADDRESS = _has(torch.Generator, "_cdata")
+
+
+def generator_address(generator: Any) -> int | None:
+    """Where the C++ object behind a `torch.Generator` lies, or None if that is not to be had."""
+    return generator._cdata if _HAS_GENERATOR_ADDRESS else None
+
+
+# The oneDNN inside torch
+
+onednn_linear: Callable[..., Tensor] | None = _find(torch.ops.mkldnn, "_linear_pointwise.default")
+
+
 # Modes and transforms
 
 _HAS_EXPORT_FLAG = _find(torch.compiler, "_is_exporting_flag") is not None

@@ -1,8 +1,9 @@
-"""Forecasters from other libraries, at the sizes that their papers use for ETTh1."""
+"""Forecasters from other libraries: twelve at their papers' sizes, and all of neuralforecast's."""
 
 import importlib
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -15,12 +16,13 @@ PACKAGES = ("torch", "transformers", "neuralforecast", "darts", "basicts", "gran
 
 
 class Case(NamedTuple):
-    """`forecast(model, x)` takes `[batch, lookback, VARIABLES]`."""
+    """`forecast(model, x)` takes `[batch, lookback, variables]`."""
 
     model: nn.Module
     batch: int
     lookback: int
     forecast: Callable[[Any, Tensor], Tensor] = lambda model, x: model(x)
+    variables: int = VARIABLES
 
 
 def _transformers_forecast(model: Any, x: Tensor) -> Tensor:
@@ -38,6 +40,20 @@ def _neuralforecast_forecast(model: Any, x: Tensor) -> Tensor:
 def _neuralforecast(name: str, batch: int, lookback: int, **sizes: Any) -> Case:
     model = getattr(importlib.import_module("neuralforecast.models"), name)
     return Case(model(HORIZON, lookback, **sizes), batch, lookback, _neuralforecast_forecast)
+
+
+def _windows_forecast(model: Any, x: Tensor) -> Tensor:
+    exogenous = dict.fromkeys(("hist_exog", "futr_exog", "stat_exog"))
+    return model({"insample_y": x, "insample_mask": torch.ones_like(x), **exogenous})
+
+
+def _at_default_widths(name: str) -> Case:
+    """A model of neuralforecast's, on a batch of windows as its own training step gives them."""
+    cls = getattr(importlib.import_module("neuralforecast.models"), name)
+    variables = VARIABLES if cls.MULTIVARIATE else 1
+    model = cls(HORIZON, input_size=96, **({"n_series": variables} if cls.MULTIVARIATE else {}))
+    batch = _SMALLER_BATCHES.get(name, model.windows_batch_size)
+    return Case(model, batch, 96, _windows_forecast, variables)
 
 
 def _darts(name: str, batch: int, lookback: int, **settings: Any) -> Case:
@@ -146,7 +162,7 @@ def patchmixer_repository(clone: Path) -> Case:
 
 
 # Each name is "model (package)".
-CASES: dict[str, Callable[[], Case]] = {
+AT_PAPERS_SIZES: dict[str, Callable[[], Case]] = {
     "PatchTST (neuralforecast)": lambda: _neuralforecast(
         "PatchTST", 128, 336, hidden_size=16, n_heads=4, linear_hidden_size=128, dropout=0.3
     ),
@@ -198,5 +214,22 @@ CASES: dict[str, Callable[[], Case]] = {
     ),
     "TiDE (darts)": lambda: _darts("TiDEModel", 32, 336, use_reversible_instance_norm=True),
 }
-# One of each architecture that the target is set on.
-TARGET_MODELS = list(CASES)[:8]
+# One of each architecture.
+FIRST_EIGHT = list(AT_PAPERS_SIZES)[:8]
+
+# Every model of neuralforecast 3.3 but HINT, which has no network of its own.
+_NEURALFORECAST = """
+    Autoformer BiTCN DeepAR DeepNPTS DilatedRNN DLinear FEDformer GRU Informer iTransformer KAN LSTM
+    MLP MLPMultivariate NBEATS NBEATSx NHITS NLinear PatchTST RMoK RNN SOFTS SOFTSSharp StemGNN TCN
+    TFT TiDE TimeLLM TimeMixer TimesNet TimeXer TSMixer TSMixerx VanillaTransformer XLinear xLSTM
+"""
+# A batch has the model's default number of windows, unless a step would then take seconds.
+_SMALLER_BATCHES = {
+    **dict.fromkeys(("Autoformer", "FEDformer", "Informer", "TFT", "VanillaTransformer"), 64),
+    **dict.fromkeys(("DeepAR", "PatchTST"), 256),
+    "TimeLLM": 2,
+    "TimesNet": 8,
+    "xLSTM": 32,
+}
+AT_DEFAULT_WIDTHS = {name: partial(_at_default_widths, name) for name in _NEURALFORECAST.split()}
+CASES: dict[str, Callable[[], Case]] = AT_PAPERS_SIZES | AT_DEFAULT_WIDTHS

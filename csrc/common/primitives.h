@@ -19,10 +19,10 @@ using Out = const Tensor&;
   X(revin_denorm_backward, In y, In stdev, In weight, In bias, In dout, double eps, Out dy,        \
     Out dcenter, Out dstdev, Out dweight, Out dbias)                                               \
   X(patch_embed_forward, In x, In mask, In center, In stdev, In norm_weight, In norm_bias,         \
-    In weight, In bias, In position, In seed, int64_t stride, int64_t first, double rate,          \
+    In weight, In bias, In position, In draws, int64_t stride, int64_t first, double rate,         \
     Out tokens)                                                                                    \
   X(patch_embed_backward, In x, In mask, In center, In stdev, In norm_weight, In norm_bias,        \
-    In weight, In seed, In dtokens, int64_t stride, int64_t first, double rate, Out dseries,       \
+    In weight, In draws, In dtokens, int64_t stride, int64_t first, double rate, Out dseries,      \
     Out dweight, Out dbias, Out dposition)                                                         \
   X(patch_mixer_forward, In x, In depthwise_weight, In depthwise_bias, In gamma1, In beta1,        \
     In pointwise_weight, In pointwise_bias, In gamma2, In beta2, In frozen1, In frozen2,           \
@@ -43,36 +43,42 @@ using Out = const Tensor&;
   X(selective_moments, Out moments, In prediction, In target, In mask, In start, bool absolute)
 
 // Those, and the ones that only the CPU has.
-#define TSFAST_CPU_PRIMITIVES(X)                                                                  \
-  TSFAST_CUDA_PRIMITIVES(X)                                                                       \
-  X(dropout_forward, In x, In residual, In seed, double rate, int64_t activation, Out y)          \
-  X(dropout_backward, In dy, In x, In seed, double rate, int64_t activation, Out dx)              \
-  X(batch_norm_forward, In x, In weight, In bias, In mean, In variance, int64_t dim, double eps,  \
-    int64_t activation, Out y, Out stats)                                                         \
-  X(batch_norm_backward, In x, In weight, In bias, In stats, In dy, int64_t dim, double eps,      \
-    int64_t activation, bool from_batch, Out dx, Out dweight, Out dbias)                          \
-  X(layer_norm_forward, In x, In weight, In bias, int64_t width, double eps, Out y)               \
-  X(layer_norm_backward, In x, In weight, In dy, double eps, Out dx, Out dweight, Out dbias)      \
-  X(softmax_gate_forward, In x, In logits, int64_t width, Out y)                                  \
-  X(softmax_gate_backward, In x, In logits, In dy, int64_t width, Out dx, Out dlogits)            \
-  X(depthwise_conv1d_forward, In x, In weight, In bias, int64_t stride, int64_t dilation,         \
-    int64_t left, int64_t activation, Out y)                                                      \
-  X(depthwise_conv1d_backward, In x, In weight, In dy, int64_t stride, int64_t dilation,          \
-    int64_t left, Out dx, Out dweight, Out dbias)                                                 \
-  X(pointwise_conv1d_forward, In x, In weight, In bias, Out y)                                    \
-  X(pointwise_conv1d_backward, In x, In weight, In dy, Out dx, Out dweight, Out dbias)            \
-  X(decompose_forward, In x, int64_t window, double alpha, Out remainder, Out trend)              \
-  X(decompose_backward, In dremainder, In dtrend, int64_t window, double alpha, Out dx)           \
-  X(attention_forward, In query, In key, In value, In previous, In seed, double scale,            \
-    double rate, Out out, Out scores)                                                             \
-  X(attention_backward, In query, In key, In value, In previous, In seed, In dout, In dscores,    \
-    double scale, double rate, Out dquery, Out dkey, Out dvalue, Out dprevious)                   \
-  X(linear_forward, In x, In weight, In bias, Out y)                                              \
-  X(linear_backward, In x, In weight, In dy, Out dx, Out dweight, Out dbias)                      \
-  X(feed_forward_forward, In x, In weight1, In bias1, In weight2, In bias2, In seed, double rate, \
-    int64_t activation, Out y)                                                                    \
-  X(feed_forward_backward, In x, In weight1, In bias1, In weight2, In seed, In dy, double rate,   \
-    int64_t activation, Out dx, Out dweight1, Out dbias1, Out dweight2, Out dbias2)               \
+#define TSFAST_CPU_PRIMITIVES(X)                                                                   \
+  TSFAST_CUDA_PRIMITIVES(X)                                                                        \
+  X(draw_stock_mask, uintptr_t generator, int64_t count, double keep, Out mask)                    \
+  X(transpose_mask, In mask, int64_t matrices, int64_t rows, int64_t columns, Out transposed)      \
+  X(transpose_matrix, In matrix, Out transposed)                                                   \
+  X(recurrence_forward, In inputs, In initial, In weight, In bias, Out states, Out gates)          \
+  X(recurrence_backward, In initial, In weight, In states, In gates, In dstates, Out dinputs,      \
+    Out dinitial, Out dproducts)                                                                   \
+  X(dropout_forward, In x, In residual, In draws, double rate, int64_t activation, Out y)          \
+  X(dropout_backward, In dy, In x, In draws, double rate, int64_t activation, Out dx)              \
+  X(batch_norm_forward, In x, In weight, In bias, In mean, In variance, int64_t dim, double eps,   \
+    int64_t activation, Out y, Out stats)                                                          \
+  X(batch_norm_backward, In x, In weight, In bias, In stats, In dy, int64_t dim, double eps,       \
+    int64_t activation, bool from_batch, Out dx, Out dweight, Out dbias)                           \
+  X(layer_norm_forward, In x, In weight, In bias, int64_t width, double eps, Out y)                \
+  X(layer_norm_backward, In x, In weight, In dy, double eps, Out dx, Out dweight, Out dbias)       \
+  X(softmax_gate_forward, In x, In logits, int64_t width, Out y)                                   \
+  X(softmax_gate_backward, In x, In logits, In dy, int64_t width, Out dx, Out dlogits)             \
+  X(depthwise_conv1d_forward, In x, In weight, In bias, int64_t stride, int64_t dilation,          \
+    int64_t left, int64_t activation, Out y)                                                       \
+  X(depthwise_conv1d_backward, In x, In weight, In dy, int64_t stride, int64_t dilation,           \
+    int64_t left, Out dx, Out dweight, Out dbias)                                                  \
+  X(pointwise_conv1d_forward, In x, In weight, In bias, Out y)                                     \
+  X(pointwise_conv1d_backward, In x, In weight, In dy, Out dx, Out dweight, Out dbias)             \
+  X(decompose_forward, In x, int64_t window, double alpha, Out remainder, Out trend)               \
+  X(decompose_backward, In dremainder, In dtrend, int64_t window, double alpha, Out dx)            \
+  X(attention_forward, In query, In key, In value, In previous, In draws, double scale,            \
+    double rate, Out out, Out scores)                                                              \
+  X(attention_backward, In query, In key, In value, In previous, In draws, In dout, In dscores,    \
+    double scale, double rate, Out dquery, Out dkey, Out dvalue, Out dprevious)                    \
+  X(linear_forward, In x, In weight, In bias, Out y)                                               \
+  X(linear_backward, In x, In weight, In dy, Out dx, Out dweight, Out dbias)                       \
+  X(feed_forward_forward, In x, In weight1, In bias1, In weight2, In bias2, In draws, double rate, \
+    int64_t activation, Out y)                                                                     \
+  X(feed_forward_backward, In x, In weight1, In bias1, In weight2, In draws, In dy, double rate,   \
+    int64_t activation, Out dx, Out dweight1, Out dbias1, Out dweight2, Out dbias2)                \
   X(patch_mixer_output, In z, In gamma2, In beta2, In stats2, double eps2, Out y)
 
 // An X for those lists. Being hidden, a primitive that has no definition fails at link time.

@@ -3,6 +3,7 @@
 
 #include "common/caster.h"
 #include "common/primitives.h"
+#include "cpu/generator.h"
 #include "cpu/runtime.h"
 #include "cpu/signature.h"
 
@@ -46,6 +47,8 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("set_parallel_for", [](uintptr_t address) {
     tsfast::set_parallel_for(reinterpret_cast<tsfast::ParallelFor>(address));
   });
+  module.def("is_generator_layout", tsfast::TorchGenerator::is_layout_of);
+  module.def("is_amd", tsfast::is_amd);
   module.def("signature", tsfast::Signature::of);
   module.def("poison_workspaces", tsfast::poison_workspaces);
   module.def("streaming_pays", tsfast::streaming_pays);

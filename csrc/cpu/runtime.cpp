@@ -16,15 +16,6 @@ namespace {
 std::atomic<ParallelFor> torch_parallel_for{nullptr};
 std::atomic<bool> poisoning{false};
 
-bool is_amd() {
-#ifdef __x86_64__
-  __builtin_cpu_init();
-  return __builtin_cpu_is("amd");
-#else
-  return false;
-#endif
-}
-
 // Streaming stores speed RevIN up on an EPYC, and slow it by a tenth on a Xeon.
 std::atomic<bool> streaming{is_amd()};
 
@@ -71,6 +62,15 @@ void* allocate(int64_t count, size_t element_size, bool zeroed) {
 void release(void* memory) { std::free(memory); }
 
 void poison_workspaces(bool enabled) { poisoning = enabled; }
+
+bool is_amd() {
+#ifdef __x86_64__
+  __builtin_cpu_init();
+  return __builtin_cpu_is("amd");
+#else
+  return false;
+#endif
+}
 
 bool streaming_pays() { return streaming; }
 

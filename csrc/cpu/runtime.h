@@ -24,6 +24,8 @@ void release(void* memory);
 // For tests: memory that is not zeroed starts as NaN.
 void poison_workspaces(bool enabled);
 
+bool is_amd();
+
 // Whether large outputs should bypass the cache. A test turns it on, whatever the vendor.
 bool streaming_pays();
 void set_streaming_pays(bool pays);

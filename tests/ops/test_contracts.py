@@ -163,7 +163,7 @@ BAD_SETTINGS = [
     ("selective_loss_backward", {"dtype": torch.bool}),
     ("selective_backward", {"backend": "reference"}),
     ("dropout_forward", {"rate": float("nan")}),
-    ("dropout_forward", {"seed": None}),
+    ("dropout_forward", {"draws": None}),
     ("dropout_forward", {"activation": 3}),
     ("dropout_backward", {"x": None}),
     ("dropout_backward", {"dtype": torch.int8}),

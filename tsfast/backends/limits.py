@@ -1,16 +1,19 @@
 """Whether a kernel is worth running on a call. Every size limit is here.
 
-Each limit takes the arguments of its function in `tsfast.functional`. An op whose kernel gains on
-the reference at any size has none. In a captured graph the rival is the model's own calls, which
-check nothing, so the lightest ops have a further limit there.
+Each limit takes the arguments of its function, in `tsfast.functional` or beside its rule. An op
+whose kernel gains on the reference at any size has none. In a captured graph the rival is the
+model's own calls, which check nothing, so the lightest ops have a further limit there.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import _compat
+from . import onednn
 from .reference.batch_norm import BatchNormState
 from .selection import FUSED, STORAGE_DTYPES, decide, requested
 
@@ -68,17 +71,69 @@ def _softmax_gate(x: Tensor, logits: Tensor) -> bool:
     return x.shape[-1] <= 512 and x.numel() >= fewest
 
 
+def goes_to_onednn(x: Tensor, weight: Tensor) -> bool:
+    return onednn.is_faster(x, weight) and not torch.is_autocast_enabled("cpu")
+
+
+def _transposes_in_cache(x: Tensor, weight: Tensor) -> bool:
+    is_strided = x.dim() > 2 and not x.is_contiguous()
+    return is_strided and weight.numel() <= 2**15 and x.numel() >= 2048 * x.shape[-1]
+
+
+def linear_copies_input(x: Tensor, weight: Tensor) -> bool:
+    """Whether an `x` that is not contiguous should be copied for oneDNN."""
+    return goes_to_onednn(x, weight) and not _transposes_in_cache(x, weight)
+
+
 def _linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
     """PyTorch's products are quick, unless they are narrow or need their input copied first."""
+    if goes_to_onednn(x, weight) or _transposes_in_cache(x, weight):
+        return True
     outputs, inputs = weight.shape
-    rows = x.numel() // inputs
-    if x.dim() > 2 and not x.is_contiguous():
-        return weight.numel() <= 2**15 and rows >= 2048
-    if rows < 8192 or outputs == 1:
+    if x.numel() < 8192 * inputs or outputs == 1:
         return False
     if min(inputs, outputs) <= 32 and weight.numel() <= 2**11 and wants_gradient(x, weight):
         return True
     return outputs <= 8 and inputs <= 128
+
+
+def _batched_product(left: Tensor, right: Tensor) -> bool:
+    """Where PyTorch would copy `right` for each matrix that shares it, or oneDNN is faster."""
+    *batch, inputs, outputs = right.shape
+    products = math.prod(torch.broadcast_shapes(left.shape[:-2], batch))
+    sharing = products // math.prod(batch)
+    rows = sharing * left.shape[-2]
+    if sharing > 1 and inputs >= left.shape[-2] and sharing * inputs * outputs >= 2**19:
+        return True
+    # The results are copied once more, which only a long sum repays.
+    return inputs >= 256 and onednn.is_wide(rows, outputs, inputs) and _has_faster_products(left)
+
+
+def _has_faster_products(x: Tensor) -> bool:
+    return onednn.outruns_mkl() and _is_float32(x)
+
+
+def _is_float32(x: Tensor) -> bool:
+    return x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+
+
+def _conv_feed_forward(tokens: Tensor, *layers: Any, **_: Any) -> bool:
+    return _is_float32(tokens)
+
+
+def _summed_convolutions(x: Tensor, weights: tuple[Tensor, ...], *_: Any, **__: Any) -> bool:
+    """A 1x7 and a 7x1 kernel together would have more taps than they have apart."""
+    merged = map(max, *[weight.shape[2:] for weight in weights])
+    return math.prod(merged) <= sum(math.prod(weight.shape[2:]) for weight in weights)
+
+
+def _multi_head_attention(query: Tensor, *_: Any, **__: Any) -> bool:
+    return _is_float32(query) and query.numel() >= 2**16
+
+
+def _recurrent_layers(x: Tensor, initial: Tensor, *_: Any, **__: Any) -> bool:
+    """While the recurrent weights stay in cache."""
+    return _is_float32(x) and initial.shape[2] <= 512
 
 
 def _feed_forward(x: Tensor, *layers: Any, dropout: float, **_: Any) -> bool:
@@ -128,24 +183,34 @@ _EVERY_BACKEND_AT_ANY_SIZE = dict.fromkeys(FUSED, _always)
 _LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
     "attention": {"cpu": _attention},
     "batch_norm": {"cpu": _batch_norm},
+    "batched_product": {"cpu": _batched_product},
+    "conv_feed_forward": {"cpu": _conv_feed_forward},
     "dropout": {"cpu": _dropout},
+    "encoder_layer": {"cpu": _multi_head_attention},
     "feed_forward": {"cpu": _feed_forward, "triton": _feed_forward_on_gpu},
     "layer_norm": {"cpu": _layer_norm},
     "linear": {"cpu": _linear},
     "masked_mse": _EVERY_BACKEND_AT_ANY_SIZE,
+    "multi_head_attention": {"cpu": _multi_head_attention},
     "patch_embed": _EVERY_BACKEND_AT_ANY_SIZE,
     "patch_mixer": _EVERY_BACKEND_AT_ANY_SIZE,
     "pointwise_conv1d": {"cpu": _pointwise_conv1d},
+    "recurrent_layers": {"cpu": _recurrent_layers},
     "revin_denorm": _EVERY_BACKEND_AT_ANY_SIZE,
     "revin_norm": _EVERY_BACKEND_AT_ANY_SIZE,
     "selective_mse": _EVERY_BACKEND_AT_ANY_SIZE,
     "softmax_gate": {"cpu": _softmax_gate},
+    "summed_convolutions": {"cpu": _summed_convolutions},
 }
 # These promote their operands to one dtype. The others convert theirs to the first tensor's.
 _PROMOTING = ("attention", "dropout", "masked_mse", "selective_mse", "softmax_gate")
 
 _NO_KERNEL = "reference", "it has no kernel on this back end"
 _TOO_SMALL = "reference", "the stock operators are as fast at this size"
+
+
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or _compat.in_dispatch_mode()
 
 
 def has_kernel(op: str, backend: str) -> bool:
@@ -190,6 +255,8 @@ def worth_running(
         return backend, reason
     if backend not in limits:
         return _NO_KERNEL
+    if options.get("stock_mask") and (backend != "cpu" or _is_traced()):
+        return "reference", "only the CPU's kernels take torch's own masks, and only eagerly"
     if (op, backend) == ("feed_forward", "triton") and _outer_width(*arguments) > MOST_GPU_FEATURES:
         return "reference", f"its GPU kernel takes at most {MOST_GPU_FEATURES} features"
     # Asked last, since it would tie an exported graph to the example's sizes.

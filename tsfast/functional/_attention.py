@@ -11,7 +11,7 @@ from ..ops import attention as ops
 from ..ops.core import call_cache
 from ._checks import check_dropout, check_layout, check_operand, check_positive
 from ._dispatch import dispatch
-from ._operands import autocast_dtype, dropout_seed
+from ._operands import autocast_dtype, dropout_draws
 
 
 def attention(
@@ -23,6 +23,7 @@ def attention(
     scale: float | None = None,
     dropout: float = 0.0,
     need_scores: bool = False,
+    stock_mask: bool = False,
 ) -> tuple[Tensor, Tensor | None]:
     """`dropout(softmax(scores)) @ value`, where `scores = scale * query @ key.mT + previous`.
 
@@ -34,6 +35,7 @@ def attention(
         scale: By default, `1 / sqrt(features)`.
         dropout: The share of the weights to drop. It always applies, so pass 0 in eval mode.
         need_scores: Whether to return the scores, for a later layer's `previous`.
+        stock_mask: As for `dropout`.
 
     Returns:
         The output, `[batch, heads, queries, value_features]`, and the scores or None. A kernel
@@ -44,7 +46,8 @@ def attention(
             dtype, or `scale` is not a number.
         ValueError: The shapes or devices disagree, or `dropout` is out of range.
     """
-    return call_cache.call(_attention, (query, key, value, previous), scale, dropout, need_scores)
+    settings = scale, dropout, need_scores, bool(stock_mask)
+    return call_cache.call(_attention, (query, key, value, previous), *settings)
 
 
 def _attention(
@@ -55,6 +58,7 @@ def _attention(
     scale: float | None,
     dropout: float,
     need_scores: bool,
+    stock_mask: bool,
 ) -> tuple[Tensor, Tensor | None]:
     for name, tensor in (("query", query), ("key", key), ("value", value)):
         check_layout(name, tensor, 4, "[batch, heads, tokens, features]")
@@ -77,9 +81,9 @@ def _attention(
         )
 
     def fused(backend: str) -> tuple[Tensor, Tensor | None]:
-        seed = dropout_seed(query, dropout)
+        draws = dropout_draws(query, dropout, stock_mask, (batch, heads, queries, keys))
         settings = float(scale), float(dropout), bool(need_scores), dtype or query.dtype
-        return ops.attention(query, key, value, previous, seed, *settings, backend)
+        return ops.attention(query, key, value, previous, draws, *settings, backend)
 
     def unfused() -> tuple[Tensor, Tensor | None]:
         # PyTorch's own fused attention has no second or forward-mode derivative.
@@ -90,6 +94,5 @@ def _attention(
         out, scores = reference.attention(query, key, value, previous, float(scale), float(dropout))
         return out, scores if need_scores else None
 
-    return dispatch(
-        fused, unfused, "attention", query, key, value, previous=previous, dropout=dropout
-    )
+    options = {"previous": previous, "dropout": dropout, "stock_mask": stock_mask and dropout > 0}
+    return dispatch(fused, unfused, "attention", query, key, value, **options)

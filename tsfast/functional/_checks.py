@@ -93,6 +93,13 @@ def check_ratio(name: str, ratio: float) -> None:
         raise ValueError(f"{name} is the share to drop: at least 0 and under 1, not {ratio!r}.")
 
 
+def check_stock_mask(stock_mask: object, x: Tensor) -> None:
+    if not isinstance(stock_mask, bool) and stock_mask != "transposed":
+        raise ValueError(f'stock_mask must be True, False or "transposed", not {stock_mask!r}.')
+    if stock_mask == "transposed" and x.dim() < 2:
+        raise ValueError(f"A transposed mask needs two dimensions or more, and x has {x.dim()}.")
+
+
 def check_activation(activation: str | None) -> int:
     """Returns the kernels' number for it."""
     if activation not in ACTIVATIONS:

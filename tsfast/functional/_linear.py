@@ -1,10 +1,12 @@
-"""A linear layer, whose kernel is for narrow or transposed inputs."""
+"""A linear layer. It gains on narrow or transposed inputs, and on some processors on wide ones."""
 
+import torch
 from torch import Tensor
 
+from ..backends import limits
 from ..backends.reference import linear as reference
 from ..ops import linear as ops
-from ..ops.core import call_cache
+from ..ops.core import call_cache, recording
 from ._checks import check_layout, check_operand, check_positive, check_rows
 from ._dispatch import dispatch
 from ._operands import autocast_dtype, contiguous_float, flatten_batch, unflatten_batch
@@ -32,7 +34,15 @@ def _linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     check_layer("", weight, bias, check_rows(x), x)
 
     def fused(backend: str) -> Tensor:
-        operands = flatten_batch(x), contiguous_float(weight), contiguous_float(bias)
+        rows = flatten_batch(x)
+        if not rows.is_contiguous() and limits.linear_copies_input(x, weight):
+            rows = recording.step(Tensor.contiguous, rows)
+        is_transposed = weight.dtype == torch.float32 and weight.T.is_contiguous()
+        operands = (
+            rows,
+            weight if is_transposed else contiguous_float(weight),
+            contiguous_float(bias),
+        )
         return unflatten_batch(ops.linear(*operands, autocast_dtype(x) or x.dtype, backend), x)
 
     return dispatch(fused, lambda: reference.linear(x, weight, bias), "linear", x, weight, bias)

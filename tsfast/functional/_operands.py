@@ -1,12 +1,16 @@
 """Turns a user's tensors into the operands that the kernels take."""
 
-from typing import overload
+from collections.abc import Sequence
+from typing import Literal, overload
 
 import torch
 from torch import Tensor
 
+from ..backends import stock_masks
 from ..ops.core import recording
 from ..ops.core.arguments import MOST_DIMS
+
+StockMask = bool | Literal["transposed"]
 
 
 @overload
@@ -24,8 +28,21 @@ def _to_contiguous_float(tensor: Tensor) -> Tensor:
     return tensor.float().contiguous()
 
 
-def dropout_seed(like: Tensor, rate: float) -> Tensor | None:
-    return recording.step(_draw_seed, like) if rate > 0 else None
+def dropout_draws(
+    like: Tensor,
+    rate: float,
+    stock_mask: StockMask,
+    shape: Sequence[int],
+    order: tuple[int, ...] = (),
+) -> Tensor | None:
+    """What a kernel drops by: a seed, or torch's mask for a tensor of this shape and order."""
+    if rate == 0:
+        return None
+    if stock_mask == "transposed" and rate < 1:
+        return recording.step(stock_masks.draw_transposed, tuple(shape), float(rate))
+    if stock_mask and rate < 1:
+        return recording.step(stock_masks.draw, tuple(shape), order, float(rate))
+    return recording.step(_draw_seed, like)
 
 
 def _draw_seed(like: Tensor) -> Tensor:
@@ -33,6 +50,10 @@ def _draw_seed(like: Tensor) -> Tensor:
     return torch.randint(2**62, (1,), device=like.device)
 
 
+@overload
+def flatten_batch(tensor: Tensor) -> Tensor: ...
+@overload
+def flatten_batch(tensor: Tensor | None) -> Tensor | None: ...
 def flatten_batch(tensor: Tensor | None) -> Tensor | None:
     """With its leading dimensions merged, if it has more than a kernel takes."""
     return tensor if tensor is None or tensor.dim() <= MOST_DIMS else tensor.flatten(0, -MOST_DIMS)

@@ -13,7 +13,7 @@ from ..ops.core import call_cache
 from ..ops.core.autograd import Tensors
 from ._checks import check_dropout, check_layout, check_operand, check_positive, full_mask
 from ._dispatch import dispatch
-from ._operands import autocast_dtype, contiguous_float, dropout_seed
+from ._operands import autocast_dtype, contiguous_float, dropout_draws
 from ._revin import check_norm
 
 Padding = str | tuple[int, int]
@@ -78,6 +78,7 @@ def patch_embed(
     padding: Padding = "end",
     dropout: float = 0.0,
     training: bool = True,
+    stock_mask: bool = False,
 ) -> Tensor:
     """Cut each variable's series into patches, and project each patch to a token.
 
@@ -90,8 +91,9 @@ def patch_embed(
         padding: "end" repeats the last value `stride` times. "none" loses the newest steps that
             fill no patch, and "crop" the oldest. `(left, right)` repeats the ends so many times.
         dropout: The share of the tokens' elements to drop. A kernel's mask follows
-            `torch.manual_seed`, but is not the one that torch's dropout would draw.
+            `torch.manual_seed`, but by default is not torch's own.
         training: Whether dropout applies.
+        stock_mask: As for `dropout`.
 
     Returns:
         The tokens, `[B, C, A, D]`, in x's dtype or in autocast's.
@@ -106,7 +108,7 @@ def patch_embed(
         torch.Size([8, 7, 12, 32])
     """
     operands = x, None, None, weight, bias, position, None
-    return embed(operands, None, stride, padding, dropout, training)[0]
+    return embed(operands, None, stride, padding, dropout, training, stock_mask)[0]
 
 
 def revin_patch_embed(
@@ -164,9 +166,11 @@ def embed(
     padding: Padding,
     dropout: float,
     training: bool,
+    stock_mask: bool = False,
 ) -> tuple[Any, ...]:
     """The layer's way into both functions, which spares their keywords. See `_embed`."""
-    return call_cache.call(_embed, operands, norm, stride, padding, dropout, bool(training))
+    settings = norm, stride, padding, dropout, bool(training), bool(stock_mask)
+    return call_cache.call(_embed, operands, *settings)
 
 
 def _embed(
@@ -182,6 +186,7 @@ def _embed(
     padding: Padding,
     dropout: float,
     training: bool,
+    stock_mask: bool,
 ) -> tuple[Any, ...]:
     """The tokens, then RevIN's statistics if there are any."""
     operands = x, revin_weight, revin_bias, weight, bias, position, mask
@@ -205,10 +210,10 @@ def _embed(
 
     def fused(backend: str) -> tuple[Any, ...]:
         parameters = map(contiguous_float, (revin_weight, revin_bias, weight, bias, position))
-        seed = dropout_seed(x, rate)
+        draws = dropout_draws(x, rate, stock_mask, (x.shape[0], x.shape[2], patches, width))
         settings = stride, first, patches, rate, float(eps)
         options = norm is not None, subtract_last, not detach_stats, dtype
-        return ops.patch_embed(x, *parameters, mask, seed, *settings, *options, backend)
+        return ops.patch_embed(x, *parameters, mask, draws, *settings, *options, backend)
 
     def unfused() -> tuple[Any, ...]:
         series = x
@@ -218,4 +223,4 @@ def _embed(
         tokens = reference.patch_embed(series, weight, bias, position, stride, first, patches)
         return (F.dropout(tokens, rate) if rate > 0 else tokens).to(dtype), *stats
 
-    return dispatch(fused, unfused, "patch_embed", *operands)
+    return dispatch(fused, unfused, "patch_embed", *operands, stock_mask=stock_mask and rate > 0)

@@ -1,7 +1,7 @@
 """`torch.compile(model, backend="tsfast")`: the rules first, then Inductor for the rest."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from . import classes
 from .fused_graph import enclosing_classes
 from .graph import dry_run, rewrite
 from .graph.calls import name, value
-from .graph.pattern import Declined
+from .graph.pattern import Declined, Match
 from .graph.site import Site
 from .rules import ONLY_EAGER, RULES
 
@@ -49,14 +49,22 @@ def compile_graph(
     options = dict(options or {})
     everywhere = options.pop("fuse_dropout", False)
 
-    def fuses_dropout(node: Node) -> bool:
-        return everywhere or any(classes.route_of(c).fuse_dropout for c in enclosing_classes(node))
+    def masks(node: Node) -> Literal["own"] | None:
+        """Inductor's dropout does not draw the eager masks, so there are no stock ones to keep."""
+        is_asked = any(classes.route_of(cls).fuse_dropout for cls in enclosing_classes(node))
+        return "own" if everywhere or is_asked else None
+
+    kernels: list[tuple[Match, Callable[..., Any]]] = []
+
+    def take_if_it_gains(match: Match) -> bool:
+        """Otherwise its calls are left to the smaller patterns."""
+        if call := _traceable(Site(match, (), masks)):
+            kernels.append((match, call))
+        return call is not None
 
     _fix_epsilons(captured.graph)
     rewrite.prepare(captured.graph)
-    found = rewrite.find_matches(captured.graph, _RULES, lambda _: True, fuses_dropout)
-    sites = [Site(match, (), fuses_dropout) for match, _ in found]
-    kernels = [(site.match, call) for site in sites if (call := _traceable(site))]
+    list(rewrite.find_matches(captured.graph, _RULES, lambda _: True, masks, take_if_it_gains))
     if kernels:
         captured.graph = rewrite.replace(captured.graph, kernels)
     captured.recompile()

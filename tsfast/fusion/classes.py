@@ -17,7 +17,10 @@ from .. import nn as native
 
 NATIVE_LAYERS = native.RevIN, native.PatchEmbed, native.PatchMixerLayer
 # torch's own layers that a rule can fuse, and those that hold others. The rest keep their class.
-_FUSABLE_LAYERS = nn.BatchNorm1d, nn.Conv1d, nn.Dropout, nn.GELU, nn.LayerNorm, nn.Linear
+_FUSABLE_LAYERS = (
+    *(nn.BatchNorm1d, nn.Conv1d, nn.Dropout, nn.GELU, nn.LayerNorm, nn.Linear),
+    *(nn.GRU, nn.MultiheadAttention, nn.RNN),
+)
 _CONTAINERS = nn.Sequential, nn.TransformerDecoderLayer, nn.TransformerEncoderLayer
 _LEFT_ALONE = *NATIVE_LAYERS, torch.jit.ScriptModule
 

@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch.fx import GraphModule, Interpreter, Node
@@ -43,13 +43,13 @@ class FusedGraph:
             owners = filter(classes.is_capturable, enclosing_classes(node))
             return classes.route_of(next(owners, root))
 
-        def fuses_dropout(node: Node) -> bool:
-            return route(node).fuse_dropout
+        def masks(node: Node) -> Literal["own", "stock"]:
+            return "own" if route(node).fuse_dropout else "stock"
 
         graph = captured.graph
         rewrite.prepare(graph)
-        found = rewrite.find_matches(graph, RULES, lambda n: bool(route(n).original), fuses_dropout)
-        self.sites = [Site(*one, fuses_dropout) for one in found]
+        found = rewrite.find_matches(graph, RULES, lambda n: bool(route(n).original), masks)
+        self.sites = [Site(*one, masks) for one in found]
         self._graph, self._known_modules, self._runs = graph, modules, 0
         self._module = self._with_sites(self.sites, captured)
         self._run = self._module.forward

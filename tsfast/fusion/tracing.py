@@ -37,6 +37,8 @@ _SETTINGS = {
     "rewrite_assert_with_torch_assert": False,
     "reorderable_logging_functions": set(),
     "optimize_ddp": False,
+    # nn.GRU and its kin are then one call in the graph.
+    "allow_rnn": True,
     # What the user has chosen for their own torch.compile does not apply.
     "suppress_errors": False,
     "automatic_dynamic_local_pgo": False,

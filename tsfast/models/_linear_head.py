@@ -7,12 +7,12 @@ values than a token. So the head's weights are multiplied by the embedding's onc
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import backends, functional
 from ..nn import PatchEmbed
 from ..nn._base import is_bare
+from . import _wide_linear
 
 # Folding costs the head's work on `patch_len` series, in a narrow and so slower matmul.
 _MIN_SERIES_PER_PATCH_LEN = 8
@@ -47,7 +47,7 @@ def folded_forward(head: Any, embed: Any, series: Tensor) -> Tensor:
     patches = functional.patch_embed(series, identity, stride=embed.stride, padding=embed.padding)
     by_token = linear.weight.unflatten(1, (patches.shape[2], -1))
     weight = (by_token @ embed.weight).flatten(1)
-    forecast = F.linear(patches.flatten(2).flatten(0, 1), weight, linear.bias)
+    forecast = _wide_linear.linear(patches.flatten(2).flatten(0, 1), weight, linear.bias)
     if embed.bias is not None:
         forecast = forecast + by_token.sum(1) @ embed.bias
     return dropout(forecast)

@@ -3,10 +3,10 @@
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..nn._base import LayerWithConstants, is_bare
+from . import _wide_linear
 
 
 class Block(LayerWithConstants):
@@ -46,12 +46,12 @@ class Block(LayerWithConstants):
     def forward(self, residual: Tensor, backcast: bool = True) -> tuple[Tensor | None, Tensor]:
         hidden = residual
         for layer in self.layers:
-            hidden = layer(hidden).relu()
+            hidden = _wide_linear.call(layer, hidden).relu()
         head, rows = self.basis_parameters, self.forecast_rows
         if not backcast and is_bare(head, nn.Linear):
-            theta = F.linear(hidden, head.weight[rows], head.bias[rows])
+            theta = _wide_linear.linear(hidden, head.weight[rows], head.bias[rows])
             return None, _expand(theta, self.forecast_basis)
-        theta = head(hidden)
+        theta = _wide_linear.call(head, hidden)
         return (
             _expand(theta[:, self.backcast_rows], self.backcast_basis) if backcast else None,
             _expand(theta[:, rows], self.forecast_basis),

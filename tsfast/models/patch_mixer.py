@@ -9,7 +9,7 @@ from ..functional._checks import check_layout, check_positive
 from ..nn import PatchEmbed, PatchMixerLayer, RevIN
 from ..nn._base import Layer, is_bare
 from ..ops.core import recompute
-from . import _linear_head
+from . import _linear_head, _wide_linear
 from ._normalizing import call_on_normalized
 
 # With fewer token values, recomputing or folding saves less than its Python overhead.
@@ -131,8 +131,10 @@ class PatchMixer(Layer):
             linear_forecast = _linear_head.folded_forward(linear_head, embed, series)
         else:
             tokens = call_on_normalized(embed, (PatchEmbed,), x, revin, mask).flatten(0, 1)
-            linear_forecast = linear_head(tokens)
-        return linear_forecast + layers["head1"](layers["PatchMixer_blocks"](tokens))
+            linear_forecast = _wide_linear.call(linear_head, tokens)
+        return linear_forecast + _wide_linear.call(
+            layers["head1"], layers["PatchMixer_blocks"](tokens)
+        )
 
     def _recomputes(self) -> bool:
         return (

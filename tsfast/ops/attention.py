@@ -54,7 +54,7 @@ def attention_forward(
     key: Tensor,
     value: Tensor,
     previous: Tensor | None,
-    seed: Tensor | None,
+    draws: Tensor | None,
     scale: float,
     rate: float,
     need_scores: bool,
@@ -63,7 +63,7 @@ def attention_forward(
 ) -> tuple[Tensor, Tensor | None]:
     """Outputs `out, scores`."""
     out_shape, scores_shape = _shapes(query, key, value, previous)
-    expect_dropout(query, seed, rate)
+    expect_dropout(query, draws, rate, scores_shape, backend)
     promoted = dtype if previous is None else torch.promote_types(dtype, previous.dtype)
     scores = empty_result(query, scores_shape, promoted) if need_scores else None
     return _empty_tokens(query, out_shape, dtype), scores
@@ -75,7 +75,7 @@ def attention_backward(
     key: Tensor,
     value: Tensor,
     previous: Tensor | None,
-    seed: Tensor | None,
+    draws: Tensor | None,
     dout: Tensor,
     dscores: Tensor | None,
     scale: float,
@@ -85,7 +85,7 @@ def attention_backward(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Outputs the gradients of the first four arguments."""
     out_shape, scores_shape = _shapes(query, key, value, previous)
-    expect_dropout(query, seed, rate)
+    expect_dropout(query, draws, rate, scores_shape, backend)
     expect(query, out_shape, STORAGE, dout=dout)
     expect(query, scores_shape, STORAGE, dscores=dscores)
     dquery, dkey, dvalue = (_empty_tokens(one, one.shape, one.dtype) for one in (query, key, value))
@@ -108,9 +108,9 @@ def _backward(ctx: Any, saved: Any, dout: Tensor | None, dscores: Tensor | None)
 
 
 def _unfused(ctx: Any, saved: Any) -> Tensors:
-    query, key, value, previous, seed = saved
+    query, key, value, previous, draws = saved
     tokens = query.float(), key.float(), value.float()
-    return reference.attention(*tokens, previous, ctx.scale, ctx.rate, seed)
+    return reference.attention(*tokens, previous, ctx.scale, ctx.rate, draws)
 
 
 attention = Differentiable(attention_forward, _save, _backward, _unfused)

@@ -24,7 +24,7 @@ from .core.registry import primitive
 def dropout_forward(
     x: Tensor,
     residual: Tensor | None,
-    seed: Tensor | None,
+    draws: Tensor | None,
     rate: float,
     activation: int,
     order: Sequence[int],
@@ -33,7 +33,7 @@ def dropout_forward(
     """Outputs `y`, in the dtype that the sum would have."""
     shape = input_sizes("x", x)
     expect(x, shape, STORAGE, residual=residual)
-    expect_dropout(x, seed, rate)
+    expect_dropout(x, draws, rate, shape, backend)
     expect_activation(activation)
     dtype = x.dtype if residual is None else torch.promote_types(x.dtype, residual.dtype)
     return empty_result(x, shape, dtype, order)
@@ -43,7 +43,7 @@ def dropout_forward(
 def dropout_backward(
     dy: Tensor,
     x: Tensor | None,
-    seed: Tensor | None,
+    draws: Tensor | None,
     rate: float,
     activation: int,
     order: Sequence[int],
@@ -53,32 +53,32 @@ def dropout_backward(
     """Outputs `dx`."""
     shape = input_sizes("dy", dy)
     expect(dy, shape, STORAGE, x=x)
-    expect_dropout(dy, seed, rate)
+    expect_dropout(dy, draws, rate, shape, backend)
     expect_activation(activation)
     require(x is not None or activation == 0, "an activation needs x")
     return empty_result(dy, shape, dtype, order)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
-    x, residual, seed, ctx.rate, ctx.activation, order = inputs
+    x, residual, draws, ctx.rate, ctx.activation, order = inputs
     ctx.order = tuple(order)
     added = None if residual is None else shape_only(residual)
-    ctx.save_for_backward(x if ctx.activation else shape_only(x), added, seed)
+    ctx.save_for_backward(x if ctx.activation else shape_only(x), added, draws)
 
 
 def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
-    x, _, seed = saved
+    x, _, draws = saved
     if not ctx.needs_input_grad[0]:
         return None, dy
     settings = ctx.rate, ctx.activation, ctx.order, x.dtype, ctx.backend
-    return dropout_backward(dy, x if ctx.activation else None, seed, *settings), dy
+    return dropout_backward(dy, x if ctx.activation else None, draws, *settings), dy
 
 
 def _unfused(ctx: Any, saved: Any) -> Tensors:
-    x, residual, seed = saved
+    x, residual, draws = saved
     activation = reference.ACTIVATIONS[ctx.activation]
     order = ctx.order or tuple(range(x.dim()))
-    y = reference.dropout(x.float().permute(order), ctx.rate, activation, seed=seed)
+    y = reference.dropout(x.float().permute(order), ctx.rate, activation, draws=draws)
     y = y.movedim(tuple(range(x.dim())), order)
     return (y if residual is None else residual + y,)
 

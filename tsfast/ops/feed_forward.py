@@ -46,16 +46,17 @@ def feed_forward_forward(
     bias1: Tensor | None,
     weight2: Tensor,
     bias2: Tensor | None,
-    seed: Tensor | None,
+    draws: Tensor | None,
     rate: float,
     activation: int,
     dtype: torch.dtype,
     backend: str,
 ) -> Tensor:
     """Outputs `y`."""
-    expect_dropout(x, seed, rate)
+    shape = _output_shape(x, backend, (weight1, bias1), (weight2, bias2))
+    expect_dropout(x, draws, rate, (*shape[:-1], weight1.shape[0]), backend)
     expect_activation(activation)
-    return empty_result(x, _output_shape(x, backend, (weight1, bias1), (weight2, bias2)), dtype)
+    return empty_result(x, shape, dtype)
 
 
 @primitive(contract_only=["need_dx"], flops=_backward_flops)
@@ -64,7 +65,7 @@ def feed_forward_backward(
     weight1: Tensor,
     bias1: Tensor | None,
     weight2: Tensor,
-    seed: Tensor | None,
+    draws: Tensor | None,
     dy: Tensor,
     rate: float,
     activation: int,
@@ -72,9 +73,9 @@ def feed_forward_backward(
     backend: str,
 ) -> tuple[Tensor | None, Tensor, Tensor, Tensor, Tensor]:
     """Outputs the gradients of forward's first five arguments."""
-    expect_dropout(x, seed, rate)
-    expect_activation(activation)
     expect(x, _output_shape(x, backend, (weight1, bias1), (weight2, None)), STORAGE, dy=dy)
+    expect_dropout(x, draws, rate, (*x.shape[:-1], weight1.shape[0]), backend)
+    expect_activation(activation)
     _, dweight2, dbias2 = empty_layer_gradients(x, weight2, need_dx=False)
     return *empty_layer_gradients(x, weight1, need_dx), dweight2, dbias2
 
@@ -86,14 +87,14 @@ def _save(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
 
 def _backward(ctx: Any, saved: Any, dy: Tensor) -> Tensors:
     settings = ctx.rate, ctx.activation, ctx.needs_input_grad[0], ctx.backend
-    x, weight1, bias1, weight2, _, seed = saved
-    return feed_forward_backward(x, weight1, bias1, weight2, seed, dy, *settings)
+    x, weight1, bias1, weight2, _, draws = saved
+    return feed_forward_backward(x, weight1, bias1, weight2, draws, dy, *settings)
 
 
 def _unfused(ctx: Any, saved: Any) -> Tensors:
-    x, weight1, bias1, weight2, bias2, seed = saved
+    x, weight1, bias1, weight2, bias2, draws = saved
     layers, activation = (weight1, bias1, weight2, bias2), ACTIVATIONS[ctx.activation]
-    return (reference.feed_forward(x.float(), *layers, activation, ctx.rate, seed),)
+    return (reference.feed_forward(x.float(), *layers, activation, ctx.rate, draws),)
 
 
 feed_forward = Differentiable(feed_forward_forward, _save, _backward, _unfused)

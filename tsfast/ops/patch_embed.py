@@ -1,8 +1,8 @@
 """Patch embedding, `[B, L, C]` to `[B, C, A, D]`, alone or fused with RevIN.
 
 Patch `a` reads steps `clamp(first + a * stride + p, 0, L - 1)`. Given a `center`, a kernel
-normalises as it reads: `where(mask, (x - center) / stdev, 0) * norm_weight + norm_bias`. Given a
-`seed` (one int64 on the device), it multiplies the tokens by `dropout_factors`.
+normalises as it reads: `where(mask, (x - center) / stdev, 0) * norm_weight + norm_bias`. Given
+`draws` (a seed or a stock mask), it multiplies the tokens by `dropout_factors`.
 """
 
 from typing import Any
@@ -15,13 +15,13 @@ from ..backends.reference.dropout import dropout_factors
 from ..backends.reference.revin import revin_norm
 from .core import recompute
 from .core.arguments import (
-    INT64,
     MOST_STEPS,
     STORAGE,
     empty,
     empty_result,
     empty_time_contiguous,
     expect,
+    expect_draws,
     expect_parameters,
     require,
     sizes,
@@ -40,33 +40,37 @@ from .revin import (
 def _check_patches(
     x: Tensor,
     weight: Tensor,
-    seed: Tensor | None,
+    draws: Tensor | None,
     stride: int,
     first: int,
     patches: int,
     rate: float,
+    backend: str,
 ) -> tuple[int, int, int, int]:
     """Returns the shape of the tokens."""
     width, patch_len = sizes("weight", weight, 2)
     expect_parameters(x, weight.shape, weight=weight)
-    expect(x, (1,), INT64, seed=seed)
     require(stride >= 1 and patches >= 1, "stride and patches must be positive")
     require(
         abs(first) + stride * patches + patch_len <= MOST_STEPS,
         "the patches must span fewer than 2**31 steps",
     )
     require(0 <= rate <= 1, "the dropout rate must be between 0 and 1")
-    return x.shape[0], x.shape[2], patches, width
+    shape = x.shape[0], x.shape[2], patches, width
+    expect_draws(x, draws, shape, backend)
+    return shape
 
 
 def _run_forward(kernels: Any, *args: Any) -> None:
     """RevIN's kernel takes the statistics, and the embedding's normalises with them as it reads."""
-    x, norm_weight, norm_bias, weight, bias, position, mask, seed = args[:8]
+    x, norm_weight, norm_bias, weight, bias, position, mask, draws = args[:8]
     stride, first, _, rate, eps, tokens, mean, stdev, last = args[8:]
     if mean is not None:
         kernels.revin_norm_forward(x, None, None, mask, eps, None, mean, stdev, last)
     norm = mask, mean if last is None else last, stdev, norm_weight, norm_bias
-    kernels.patch_embed_forward(x, *norm, weight, bias, position, seed, stride, first, rate, tokens)
+    kernels.patch_embed_forward(
+        x, *norm, weight, bias, position, draws, stride, first, rate, tokens
+    )
 
 
 def _forward_flops(x: torch.Size, *args: Any) -> int:
@@ -93,7 +97,7 @@ def patch_embed_forward(
     bias: Tensor | None,
     position: Tensor | None,
     mask: Tensor | None,
-    seed: Tensor | None,
+    draws: Tensor | None,
     stride: int,
     first: int,
     patches: int,
@@ -107,7 +111,7 @@ def patch_embed_forward(
 ) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
     """Outputs `tokens, mean, stdev, last`, the statistics only with `normalize`."""
     stats_shape = check_series(x, mask, norm_weight=norm_weight, norm_bias=norm_bias)
-    shape = _check_patches(x, weight, seed, stride, first, patches, rate)
+    shape = _check_patches(x, weight, draws, stride, first, patches, rate, backend)
     expect_parameters(x, shape[3:], bias=bias)
     expect_parameters(x, shape[2:], position=position)
     tokens = empty_result(x, shape, dtype)
@@ -126,7 +130,7 @@ def patch_embed_backward(
     norm_weight: Tensor | None,
     norm_bias: Tensor | None,
     weight: Tensor,
-    seed: Tensor | None,
+    draws: Tensor | None,
     dtokens: Tensor,
     stride: int,
     first: int,
@@ -148,7 +152,8 @@ def patch_embed_backward(
         require(all(tensor is None for tensor in unused), "normalising needs a center")
     else:
         require(stdev is not None, "normalising needs a stdev")
-    shape = _check_patches(x, weight, seed, stride, first, sizes("dtokens", dtokens, 4)[2], rate)
+    patches = sizes("dtokens", dtokens, 4)[2]
+    shape = _check_patches(x, weight, draws, stride, first, patches, rate, backend)
     expect(x, shape, STORAGE, dtokens=dtokens)
     dseries = None
     if need_dseries:
@@ -170,7 +175,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
 
 
 def _backward(ctx: Any, saved: Any, dtokens: Tensor | None, *dstats: Tensor | None) -> Tensors:
-    x, norm_weight, norm_bias, weight, _, _, mask, seed, mean, stdev, last = saved
+    x, norm_weight, norm_bias, weight, _, _, mask, draws, mean, stdev, last = saved
     if dtokens is None:
         dtokens = x.new_zeros(()).expand(x.shape[0], x.shape[2], ctx.patches, weight.shape[0])
     need_dx, need_dnorm_weight, need_dnorm_bias, _, _, need_dposition = ctx.needs_input_grad[:6]
@@ -178,7 +183,7 @@ def _backward(ctx: Any, saved: Any, dtokens: Tensor | None, *dstats: Tensor | No
     norm = mask, mean if last is None else last, stdev, norm_weight, norm_bias
     settings = ctx.stride, ctx.first, ctx.rate, need_dseries, need_dposition, ctx.backend
     dseries, dweight, dbias, dposition = patch_embed_backward(
-        x, *norm, weight, seed, dtokens, *settings
+        x, *norm, weight, draws, dtokens, *settings
     )
     if dseries is None or not ctx.normalize:
         return dseries, None, None, dweight, dbias, dposition
@@ -189,14 +194,14 @@ def _backward(ctx: Any, saved: Any, dtokens: Tensor | None, *dstats: Tensor | No
 
 
 def _unfused(ctx: Any, saved: Any) -> Tensors:
-    x, norm_weight, norm_bias, weight, bias, position, mask, seed = saved[:8]
+    x, norm_weight, norm_bias, weight, bias, position, mask, draws = saved[:8]
     stats: Tensors = ()
     if ctx.normalize:
         settings = ctx.eps, ctx.subtract_last, not ctx.attached
         x, stats = revin_norm(x, norm_weight, norm_bias, mask, *settings)
     tokens = reference.patch_embed(x, weight, bias, position, ctx.stride, ctx.first, ctx.patches)
-    if seed is not None:
-        tokens = tokens * dropout_factors(seed, tuple(tokens.shape), ctx.rate)
+    if draws is not None:
+        tokens = tokens * dropout_factors(draws, tuple(tokens.shape), ctx.rate)
     return tokens.to(ctx.dtype), *stats
 
 

@@ -10,8 +10,12 @@ namespace {
 template <int kCount>
 TSFAST_INLINE Unrolled<kCount> dropped(const Unrolled<kCount>& values, Dropout dropout,
                                        int64_t first) {
-  const Bits positions = (Bits)lane_numbers() + static_cast<uint32_t>(first);
-  return dropout ? values * dropout.factors<kCount>(positions, kLanes) : values;
+  if (!dropout) return values;
+  Unrolled<kCount> factors;
+  TSFAST_UNROLL for (int i = 0; i < kCount; ++i) {
+    factors.part[i] = dropout.factors_from(first + i * kLanes);
+  }
+  return values * factors;
 }
 
 }  // namespace

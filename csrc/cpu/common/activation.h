@@ -7,28 +7,41 @@
 
 namespace tsfast::TSFAST_ISA {
 
-// One stream of draws, indexed by an element's position in its series or else in the whole tensor.
+// Which elements are kept, by their positions. `draws` is a seed, which is hashed with a position
+// in the `series`, or else a mask with a bit for each element of the tensor and a spare word.
 class Dropout {
  public:
-  Dropout(In seed, double rate, int64_t series = 0)
-      : stream_(seed ? *seed.as<int64_t>() : 0, series), rate_(rate) {}
+  Dropout(In draws, double rate, int64_t series = 0)
+      : mask_(is_mask(draws) ? draws.as<uint8_t>() : nullptr),
+        stream_(draws ? *draws.as<int64_t>() : 0, series),
+        rate_(rate) {}
 
-  explicit operator bool() const { return rate_.threshold > 0; }
+  static bool is_mask(In draws) { return draws.size[0] > 1; }
 
-  // 0 or the scale. A product with it keeps a dropped NaN, as PyTorch does.
-  TSFAST_INLINE Vec factors(Bits positions) const {
-    return only_where((Ints)stream_.draw(positions) > rate_.threshold - 1, splat(rate_.scale));
+  explicit operator bool() const { return mask_ || rate_.threshold > 0; }
+  bool has_mask() const { return mask_; }
+
+  // The mask from this position on, the first element in the lowest bit.
+  TSFAST_INLINE uint32_t mask_from(int64_t position) const {
+    uint64_t word;
+    std::memcpy(&word, mask_ + (position >> 3), sizeof word);
+    return word >> (position & 7);
   }
 
-  // For positions that are `step` apart from one vector to the next.
-  template <int kCount = kUnroll>
-  TSFAST_INLINE Unrolled<kCount> factors(Bits first, uint32_t step) const {
-    Unrolled<kCount> vectors;
-    TSFAST_UNROLL for (int i = 0; i < kCount; ++i) vectors.part[i] = factors(first + i * step);
-    return vectors;
+  // These give 0 or the scale. A product with it keeps a dropped NaN, as PyTorch does.
+  TSFAST_INLINE Vec factors_where(Bits bits, Bits wanted) const {
+    return only_where((bits & wanted) == wanted, splat(rate_.scale));
+  }
+  TSFAST_INLINE Vec hashed_factors(Bits positions) const {
+    return only_where((Ints)stream_.draw(positions) > rate_.threshold - 1, splat(rate_.scale));
+  }
+  TSFAST_INLINE Vec factors_from(int64_t position) const {
+    if (mask_) return factors_where(mask_from(position) + Bits{}, 1 << (Bits)lane_numbers());
+    return hashed_factors((Bits)lane_numbers() + static_cast<uint32_t>(position));
   }
 
  private:
+  const uint8_t* mask_;
   DropoutStream stream_;
   DropoutRate rate_;
 };
@@ -38,8 +51,8 @@ class Activation {
  public:
   enum Kind { kIdentity, kRelu, kGelu };
 
-  explicit Activation(int64_t kind, In seed = {}, double rate = 0)
-      : kind_(static_cast<Kind>(kind)), dropout_(seed, rate) {}
+  explicit Activation(int64_t kind, In draws = {}, double rate = 0)
+      : kind_(static_cast<Kind>(kind)), dropout_(draws, rate) {}
 
   // Whether it changes anything.
   explicit operator bool() const { return kind_ != kIdentity || dropout_; }

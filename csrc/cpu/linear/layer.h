@@ -21,6 +21,10 @@ inline PrefetchRange rows_to_prefetch(In tensor, int64_t first, int64_t rows, in
   return {tensor.as(), first * width, rows * width};
 }
 
+inline Region transposed(In matrix) {
+  return {matrix, 0, matrix.size[1], matrix.stride[1], matrix.size[0], matrix.stride[0]};
+}
+
 // A layer's parameters, padded. Rows of its outputs and their gradients lie `out_pitch` apart, and
 // rows of its inputs' gradients `in_pitch` apart. Arrays end in a spare vector, which a product may
 // read where a pitch is not whole vectors.
@@ -33,9 +37,9 @@ class Linear {
         out_pitch(round_up(outputs, out_unit)),
         by_input_((inputs + 1) * out_pitch + kLanes, kZeroed),
         by_output_(for_backward ? outputs * in_pitch + kLanes : 0, kZeroed) {
-    transpose(weight.as(), inputs, by_input_, out_pitch, outputs, inputs);
+    read_in_fours(transposed(weight), by_input_, out_pitch);
     if (bias) std::memcpy(bias_row(by_input_), bias.data, outputs * sizeof(float));
-    if (for_backward) copy_rows(weight.as(), inputs, by_output_, in_pitch, outputs, inputs);
+    if (for_backward) transpose(by_input_, out_pitch, by_output_, in_pitch, inputs, outputs);
   }
 
   void forward(Rows x, int64_t rows, float* y, PrefetchRange next) const {
@@ -66,7 +70,7 @@ class Linear {
   }
 
   void write_gradients(const float* sums, Out dweight, Out dbias) const {
-    transpose(sums, out_pitch, dweight.as(), inputs, inputs, outputs);
+    write_in_fours(transposed(dweight), sums, out_pitch);
     std::memcpy(dbias.data, sums + inputs * out_pitch, outputs * sizeof(float));
   }
 

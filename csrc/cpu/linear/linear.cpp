@@ -1,4 +1,4 @@
-// A narrow linear layer.
+// A narrow linear layer, and the copy that a wide one's gradient needs.
 #include "cpu/linear/layer.h"
 
 namespace tsfast::TSFAST_ISA {
@@ -36,12 +36,31 @@ void linear_backward(In x, In weight, In dy, Out dx, Out dweight, Out dbias) {
         layer.backward(gradient, rows, dxs.output(first),
                        rows_to_prefetch(x, first, rows, layer.inputs));
       dxs.commit(first, rows);
+      if (!dweight) return;
       layer.add_gradients({xs.input(first, rows), layer.inputs}, gradient, rows,
                           recent.for_item_of(chunk),
                           rows_to_prefetch(dy, first + rows, rows, layer.outputs));
     });
   });
-  layer.write_gradients(partials.total(), dweight, dbias);
+  if (dweight) layer.write_gradients(partials.total(), dweight, dbias);
+}
+
+// torch's own transposing copy runs on one thread, an element at a time.
+void transpose_matrix(In matrix, Out transposed) {
+  constexpr int64_t kSide = 64;
+  const int64_t rows = transposed.size[0], columns = transposed.size[1];
+  const int64_t down = divide_up(rows, kSide), step = matrix.stride[1], pitch = matrix.stride[0];
+  prefer_huge_pages(transposed);
+  parallel(Split(down * divide_up(columns, kSide), kSide * kSide), [&](const Worker& worker) {
+    // Rows that lie a power of two apart evict one another, so each is written in one go.
+    const Buffer<float> tile(kSide * kSide);
+    worker.for_each([&](int64_t item, int64_t) {
+      const int64_t row = item % down * kSide, column = item / down * kSide;
+      const int64_t height = smaller(kSide, rows - row), width = smaller(kSide, columns - column);
+      read({matrix, row * step + column * pitch, height, step, width, pitch}, tile, kSide);
+      copy_rows(tile, kSide, transposed.as() + row * columns + column, columns, height, width);
+    });
+  });
 }
 
 }  // namespace tsfast::TSFAST_ISA

@@ -86,16 +86,16 @@ struct PaddedSeries {
 };
 
 // Multiplies `count` tokens of a series, from number `patch` on, by their dropout factors.
-void drop_out(const Geometry& g, In seed, double rate, int64_t series, int64_t patch, int64_t count,
-              const float* from, float* to, int64_t pitch) {
-  const Dropout dropout(seed, rate, series);
+void drop_out(const Geometry& g, In draws, double rate, int64_t series, int64_t patch,
+              int64_t count, const float* from, float* to, int64_t pitch) {
+  const Dropout dropout(draws, rate, series);
   // Tokens with no gaps between them are one long row.
   const int64_t rows = pitch == g.width ? 1 : count, length = count / rows * g.width;
+  if (dropout.has_mask()) patch += series * g.patches;
   for (int64_t row = 0; row < rows; ++row, from += pitch, to += pitch) {
-    Bits element = (Bits)lane_numbers() + static_cast<uint32_t>((patch + row) * g.width);
-    for_each_vector(length, [&](auto at) TSFAST_LAMBDA {
-      at.store(to, at.load(from) * dropout.factors(element));
-      element += kLanes;
+    const int64_t first = (patch + row) * g.width;
+    for_each_vector(length, [=](auto at) TSFAST_LAMBDA {
+      at.store(to, at.load(from) * dropout.factors_from(first + at.offset));
     });
   }
 }
@@ -112,7 +112,7 @@ void add_column_sums(const Geometry& g, const float* tokens, int64_t count, floa
 }  // namespace
 
 void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In norm_bias,
-                         In weight, In bias, In position, In seed, int64_t stride, int64_t first,
+                         In weight, In bias, In position, In draws, int64_t stride, int64_t first,
                          double rate, Out tokens) {
   const Geometry g{x, weight, tokens, stride, first};
   const Buffer<float> transposed(g.patch_len * g.pitch, kZeroed);
@@ -141,7 +141,7 @@ void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In 
         const PrefetchRange next{destination.in_place(g.width), count * g.width, count * g.width};
         multiply({padded + patch * g.step, g.step, 1}, {transposed, g.pitch}, count, g.patch_len,
                  g.width, {offsets + patch * offset_pitch, offset_pitch}, out, g.width, next);
-        if (seed) drop_out(g, seed, rate, series, patch, count, out, out, g.width);
+        if (draws) drop_out(g, draws, rate, series, patch, count, out, out, g.width);
         stage.commit(destination);
       }
     });
@@ -149,7 +149,7 @@ void patch_embed_forward(In x, In mask, In center, In stdev, In norm_weight, In 
 }
 
 void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In norm_bias,
-                          In weight, In seed, In dtokens, int64_t stride, int64_t first,
+                          In weight, In draws, In dtokens, int64_t stride, int64_t first,
                           double rate, Out dseries, Out dweight, Out dbias, Out dposition) {
   const Geometry g{x, weight, dtokens, stride, first};
   const int64_t patch_pitch = round_up(g.patch_len, kLanes);
@@ -181,8 +181,8 @@ void patch_embed_backward(In x, In mask, In center, In stdev, In norm_weight, In
           read(incoming, scratch, g.pitch);
           grads = scratch;
         }
-        if (seed) {
-          drop_out(g, seed, rate, series, patch, count, grads, scratch, g.pitch);
+        if (draws) {
+          drop_out(g, draws, rate, series, patch, count, grads, scratch, g.pitch);
           grads = scratch;
         }
         if (dposition) {

@@ -197,6 +197,17 @@ TSFAST_INLINE float sum(Vec value) { return reduce(value, kAdd); }
 
 TSFAST_INLINE bool all(Ints condition) { return sum(only_where(~condition, splat(1))) == 0; }
 
+// Bit i is set if the condition holds in lane i.
+TSFAST_INLINE uint32_t bits_of(Ints condition) {
+#if TSFAST_NATIVE_AVX512
+  return _mm512_movepi32_mask((__m512i)condition);
+#elif TSFAST_NATIVE_AVX2
+  return _mm256_movemask_ps((Vec)condition);
+#else
+  return sum(only_where(condition, __builtin_convertvector(1 << lane_numbers(), Vec)));
+#endif
+}
+
 // The address need not be valid, so it is not computed as a pointer.
 TSFAST_INLINE void prefetch(const float* base, int64_t offset) {
   __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(base) + offset * 4));

@@ -12,10 +12,10 @@ def attention(
     previous: Tensor | None,
     scale: float,
     rate: float,
-    seed: Tensor | None = None,
+    draws: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The output, and the scores before the softmax."""
     scores = (query * scale) @ key.transpose(2, 3)
     if previous is not None:
         scores = scores + previous
-    return dropout(scores.softmax(3), rate, seed=seed).to(value.dtype) @ value, scores
+    return dropout(scores.softmax(3), rate, draws=draws).to(value.dtype) @ value, scores

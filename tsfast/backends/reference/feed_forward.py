@@ -3,11 +3,11 @@
 import torch.nn.functional as F
 from torch import Tensor
 
-from .dropout import dropout
+from .dropout import dropout, is_mask
 from .linear import linear
 
 _HIDDEN_UNIT = 8
-"""The kernels draw their mask for hidden rows that are padded to a multiple of this."""
+"""The kernels hash a seed for hidden rows that are padded to a multiple of this."""
 
 
 def feed_forward(
@@ -18,8 +18,8 @@ def feed_forward(
     bias2: Tensor | None,
     activation: str | None,
     rate: float,
-    seed: Tensor | None,
+    draws: Tensor | None,
 ) -> Tensor:
     width = weight1.shape[0]
-    hidden = F.pad(linear(x, weight1, bias1), (0, -width % _HIDDEN_UNIT))
-    return linear(dropout(hidden, rate, activation, seed=seed)[..., :width], weight2, bias2)
+    hidden = F.pad(linear(x, weight1, bias1), (0, 0 if is_mask(draws) else -width % _HIDDEN_UNIT))
+    return linear(dropout(hidden, rate, activation, draws=draws)[..., :width], weight2, bias2)

@@ -51,7 +51,7 @@ def _likely_op(module: nn.Module) -> str | None:
             return "depthwise_conv1d"
         return "pointwise_conv1d" if module.kernel_size == (1,) else None
     if isinstance(module, nn.Dropout):
-        return "dropout" if classes.route_of(type(module)).fuse_dropout and module.p else None
+        return "dropout" if module.p else None
     for cls, op in _OPS.items():
         if isinstance(module, cls):
             return op

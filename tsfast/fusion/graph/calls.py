@@ -21,7 +21,7 @@ _SYNONYMS = {
     **dict.fromkeys(("swapaxes", "swapdims"), "transpose"),
     "subtract": "sub",
     "multiply": "mul",
-    "bmm": "matmul",
+    **dict.fromkeys(("bmm", "mm"), "matmul"),
 }
 _KEYWORD_SYNONYMS = {"axis": "dim", "keepdims": "keepdim", "train": "training"}
 

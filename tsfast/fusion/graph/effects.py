@@ -17,6 +17,11 @@ from .calls import first_input, is_tensor, name, option, overwritten, tensors_in
 # Whether these copy depends on strides, which a fake tensor may have wrong.
 _VIEW_OR_COPY = "contiguous", "flatten", "ravel", "reshape", "reshape_as", "to"
 _WITH_RUNNING_STATISTICS = "batch_norm", "instance_norm"
+# These are known to draw no random numbers. Any other call on tensors might.
+_NOT_RANDOM = (
+    *_VIEW_OR_COPY,
+    *("add", "conv1d", "getitem", "linear", "mT", "mul", "permute", "size", "transpose", "view"),
+)
 
 
 class Lifetime(NamedTuple):
@@ -93,6 +98,12 @@ def _between(nodes: Sequence[Node]) -> Iterator[Node]:
 def in_one_mode(first: Node, last: Node) -> bool:
     """Whether nothing between the two calls could switch autograd on or off."""
     return not any(map(_is_opaque, _between([first, last])))
+
+
+def may_draw_between(first: Node, nodes: Sequence[Node]) -> bool:
+    """Whether a call that lies among `nodes`, after `first`, could draw random numbers."""
+    others = [node for node in _between(nodes[nodes.index(first) :]) if node.op.startswith("call")]
+    return any(tensors_in(value(node)) and name(node) not in _NOT_RANDOM for node in others)
 
 
 def overwritten_input(output: Node, nodes: Sequence[Node]) -> Node | None:

@@ -6,14 +6,40 @@ replaced, the last one wins. Anything that does not fit raises `NoMatch`, which 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch.fx import Node
 
-from .calls import arguments, dimension, first_input, is_number, name, require, shape
-from .effects import lifetime
+from ... import functional
+from .calls import (
+    arguments,
+    dimension,
+    first_input,
+    is_number,
+    name,
+    require,
+    shape,
+    tensors_in,
+    value,
+)
+from .effects import lifetime, may_draw_between
 
 Order = tuple[int, ...]
+Masks = Callable[[Node], Literal["own", "stock"] | None]
+"""Which dropout masks a kernel may draw for a node: its own, the ones that torch would, or none."""
+
+
+class Dropout(NamedTuple):
+    """A dropout's rate, and whether the kernel must draw torch's mask for it."""
+
+    rate: float = 0.0
+    stock_mask: bool = False
+
+    def options(self) -> dict[str, Any]:
+        return {"dropout": self.rate, "stock_mask": self.stock_mask}
+
+
+NO_DROPOUT = Dropout()
 
 
 class Declined(Exception):
@@ -30,34 +56,46 @@ def _call(op: Callable[..., Any], *inputs: Any) -> Any:
 
 
 class Match(NamedTuple):
-    """`replacement(functional.<op>, *inputs)` gives the value of each of the `outputs`."""
+    """`replacement(function, *inputs)` gives the value of each of the `outputs`."""
 
-    op: str
+    function: Callable[..., Any]
     nodes: list[Node]
     outputs: Sequence[Node]
     inputs: Sequence[Any]
     replacement: Callable[..., Any]
     draws_mask: bool  # The kernel draws a dropout mask of its own.
 
+    @property
+    def op(self) -> str:
+        """The function's name, by which its size limit is found."""
+        return self.function.__name__
+
 
 class Pattern:
     """The calls that a rule has taken so far."""
 
-    def __init__(self, fuses_dropout: Callable[[Node], bool]) -> None:
-        self._fuses_dropout = fuses_dropout
+    def __init__(self, masks: Masks) -> None:
+        self._masks = masks
         self._nodes: set[Node] = set()
         self._draws_mask = False
+        self._stock_draw: Node | None = None
 
     def match(
         self,
-        op: str,
+        op: str | Callable[..., Any],
         outputs: Sequence[Node],
         inputs: Sequence[Any],
         replacement: Callable[..., Any] = _call,
     ) -> Match:
-        """The calls taken so far are `op`. By default, `inputs` are its arguments."""
+        """The calls taken so far are `op`. By default, `inputs` are its arguments.
+
+        `op` names a function of `tsfast.functional`, or is a function that combines several.
+        """
+        function = getattr(functional, op) if isinstance(op, str) else op
         nodes = sorted(self._nodes, key=lambda node: lifetime(node).position)
-        return Match(op, nodes, outputs, inputs, replacement, self._draws_mask)
+        # The kernel draws where the last call stood, and must not change places with another draw.
+        require(self._stock_draw is None or not may_draw_between(self._stock_draw, nodes))
+        return Match(function, nodes, outputs, inputs, replacement, self._draws_mask)
 
     def add(self, *nodes: Node) -> None:
         self._nodes.update(nodes)
@@ -74,20 +112,33 @@ class Pattern:
         require((first is known) != (second is known))
         return second if first is known else first
 
+    def take_results(self, node: Node, most: int) -> list[Node]:
+        """Take the items of the tuple that the call gives. Only the first `most` may be in use."""
+        items = {self.take(item, "getitem", "input", "index")[1]: item for item in node.users}
+        require(items and len(items) == len(node.users) and set(items) <= set(range(most)))
+        return [items[index] for index in sorted(items)]
+
     def take_constant(self, node: Any, called: str) -> tuple[Any, float]:
         """Take `other + number` or `other * number`, in either order. Give `other, number`."""
         first, second = self.take(node, called, "input", "other")
         require(is_number(first) or is_number(second))
         return (second, first) if is_number(first) else (first, second)
 
-    def take_rate(self, node: Node, rate: Any) -> float:
-        """Give this node's dropout rate to the kernel. Only `fuse_dropout` allows one above 0."""
-        require(rate == 0 or (type(rate) is float and rate < 1 and self._fuses_dropout(node)))
-        self._draws_mask |= rate > 0
-        return float(rate)
+    def take_rate(self, node: Node, rate: Any) -> Dropout:
+        """Give this node's dropout to a kernel. Take several in the order in which they draw."""
+        if is_number(rate) and rate == 0:
+            return Dropout()
+        masks = self._masks(node)
+        require(type(rate) is float and 0 < rate < 1 and masks)
+        if masks == "own":
+            self._draws_mask = True
+        else:
+            require(tensors_in(value(node))[0].is_cpu)
+            self._stock_draw = self._stock_draw or node
+        return Dropout(rate, masks == "stock")
 
-    def take_dropout(self, node: Any) -> float:
-        """Take a dropout that is in training mode, and give its rate."""
+    def take_dropout(self, node: Any) -> Dropout:
+        """Take a dropout that is in training mode."""
         _, rate, _, _ = self.take(node, "dropout", "input", p=0.5, training=True, inplace=False)
         return self.take_rate(node, rate)
 

@@ -10,7 +10,7 @@ from torch.fx import Graph, Node, map_arg
 
 from .calls import NoMatch, arguments, is_number, name, overwritten, plain_operator, spelling
 from .effects import can_replace, lifetime, note_lifetimes
-from .pattern import Match, Pattern, Rule
+from .pattern import Masks, Match, Pattern, Rule
 
 # Without a user they do nothing, yet they would count as a use of a pattern's inner value.
 _INERT = "contiguous", "detach", "getitem", "mT", "permute", "size", "transpose", "view"
@@ -44,11 +44,11 @@ def prepare(graph: Graph) -> None:
     note_lifetimes(graph)
 
 
-def _candidates(rule: Rule, node: Node, fuses_dropout: Callable[[Node], bool]) -> list[Match]:
+def _candidates(rule: Rule, node: Node, masks: Masks) -> list[Match]:
     """What the rule yields at the node, the largest match first."""
     found: list[Match] = []
     with contextlib.suppress(NoMatch):
-        found.extend(rule(Pattern(fuses_dropout), node))
+        found.extend(rule(Pattern(masks), node))
     return found[::-1]
 
 
@@ -56,7 +56,8 @@ def find_matches(
     graph: Graph,
     rules: Sequence[Rule],
     is_eligible: Callable[[Node], bool],
-    fuses_dropout: Callable[[Node], bool],
+    masks: Masks,
+    is_wanted: Callable[[Match], bool] = lambda _: True,
 ) -> Iterator[tuple[Match, Sequence[Rule]]]:
     """Matches that do not overlap, each with the rules that come after its own."""
     calls = [node for node in graph.nodes if name(node) and is_eligible(node)]
@@ -65,8 +66,8 @@ def find_matches(
         for node in calls:
             if node not in free:
                 continue
-            for match in _candidates(rule, node, fuses_dropout):
-                if free.issuperset(match.nodes) and _is_replaceable(match):
+            for match in _candidates(rule, node, masks):
+                if free.issuperset(match.nodes) and _is_replaceable(match) and is_wanted(match):
                     free.difference_update(match.nodes)
                     yield match, rules[rank + 1 :]
                     break

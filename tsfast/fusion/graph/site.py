@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor, nn
-from torch.fx import Graph, GraphModule, Node
+from torch.fx import Graph, GraphModule
 
-from ... import _compat, backends, functional
+from ... import _compat, backends
 from ...backends.limits import tensors_among
 from . import dry_run, effects, rewrite
 from .calls import is_tensor
-from .pattern import Declined, Match, Rule
+from .pattern import Declined, Masks, Match, Rule
 
 _MOST_SIGNATURES = 256
 
@@ -58,13 +58,11 @@ class Site:
     Dynamo's guards fix the dtypes, the devices and torch's modes for each site.
     """
 
-    def __init__(
-        self, match: Match, later_rules: Sequence[Rule], fuses_dropout: Callable[[Node], bool]
-    ) -> None:
+    def __init__(self, match: Match, later_rules: Sequence[Rule], masks: Masks) -> None:
         self.match, self.__name__ = match, f"fused_{match.op}"
         self.latest: Choice | None = None
         self.inner_sites: list[Site] = []  # The smaller patterns, for when this one runs no kernel.
-        self._later_rules, self._fuses_dropout = later_rules, fuses_dropout
+        self._later_rules, self._masks = later_rules, masks
         self._choices: dict[Hashable, Choice] = {}
         self._corrections: dict[Hashable, dry_run.Corrections] = {}
 
@@ -155,14 +153,14 @@ class Site:
         return [results[i] for i in self._used_outputs] if isinstance(results, tuple) else [results]
 
     def _uncorrected(self, *inputs: Any) -> list[Tensor]:
-        return self._replace(getattr(functional, self.match.op), inputs)
+        return self._replace(self.match.function, inputs)
 
     def fused(self, corrections: dry_run.Corrections, *inputs: Any) -> list[Tensor]:
         """The replacement, corrected so that a caller cannot tell it from the stock calls."""
         operands = list(inputs)
         for index in corrections.cloned_inputs:
             operands[index] = inputs[index].clone()
-        outputs = self._replace(getattr(functional, self.match.op), operands)
+        outputs = self._replace(self.match.function, operands)
         # A view that was made under `no_grad` could not be changed in place outside it.
         outputs = [output if output.requires_grad else output.detach() for output in outputs]
         for index, layout in corrections.copied_outputs:
@@ -179,6 +177,6 @@ class Site:
     @functools.cached_property
     def _fallback(self) -> Callable[..., Any]:
         graph = rewrite.extract(self.match)
-        found = rewrite.find_matches(graph, self._later_rules, lambda _: True, self._fuses_dropout)
-        self.inner_sites = [Site(*one, self._fuses_dropout) for one in found]
+        found = rewrite.find_matches(graph, self._later_rules, lambda _: True, self._masks)
+        self.inner_sites = [Site(*one, self._masks) for one in found]
         return runnable(rewrite.replace(graph, [(site.match, site) for site in self.inner_sites]))

@@ -3,21 +3,29 @@
 from ..graph.pattern import Rule
 from .attention import attention, scaled_dot_product_attention
 from .batch_norm import batch_norm
+from .conv_feed_forward import feed_forward_of_convolutions
 from .decompose import decompose, exponential_by_loop, exponential_by_sums
 from .depthwise_conv1d import depthwise_conv1d
 from .dropout import activation_and_dropout, dropout
 from .feed_forward import feed_forward
 from .layer_norm import layer_norm
-from .linear import linear
+from .linear import linear, product
+from .multi_head_attention import (
+    multi_head_attention_forward,
+    native_encoder_layer,
+    native_multi_head_attention,
+)
 from .patch_embed import patch_embed
 from .patch_mixer import patch_mixer
 from .pointwise_conv1d import pointwise_conv1d
+from .recurrence import recurrent_network
 from .revin import revin_denorm, revin_norm
 from .softmax_gate import softmax_gate
+from .summed_convolutions import added_convolutions, stacked_convolutions
 
 # The torch.compile back end leaves these out: Inductor does as well by fusing them into their
 # neighbours.
-ONLY_EAGER: tuple[Rule, ...] = (batch_norm, layer_norm, linear, activation_and_dropout)
+ONLY_EAGER: tuple[Rule, ...] = (batch_norm, layer_norm, activation_and_dropout)
 
 # A call goes to the first rule that matches it, so the larger patterns come first.
 RULES: tuple[Rule, ...] = (
@@ -26,7 +34,14 @@ RULES: tuple[Rule, ...] = (
     patch_mixer,
     attention,
     scaled_dot_product_attention,
+    multi_head_attention_forward,
+    native_multi_head_attention,
+    native_encoder_layer,
+    recurrent_network,
     feed_forward,
+    feed_forward_of_convolutions,
+    stacked_convolutions,
+    added_convolutions,
     softmax_gate,
     decompose,
     exponential_by_sums,
@@ -34,6 +49,8 @@ RULES: tuple[Rule, ...] = (
     revin_denorm,
     depthwise_conv1d,
     pointwise_conv1d,
+    linear,
+    product,
     *ONLY_EAGER,
     dropout,
 )

@@ -107,7 +107,7 @@ def take_repeated_ends(pattern: Pattern, node: Any, dim: int) -> tuple[Node, int
 def repeats_ends(x: Node, time: int) -> bool:
     """Whether x is a series with repeated ends. This takes no calls."""
     try:
-        take_repeated_ends(Pattern(fuses_dropout=lambda _: False), x, time)
+        take_repeated_ends(Pattern(masks=lambda _: None), x, time)
     except NoMatch:
         return False
     return True

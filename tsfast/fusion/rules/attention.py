@@ -9,7 +9,16 @@ from torch.fx import Node
 
 from ... import backends
 from ..graph.calls import alike, dimension, equal, is_tensor, name, require, shape, value
-from ..graph.pattern import Match, Order, Pattern, after_permutes, compose, user
+from ..graph.pattern import (
+    NO_DROPOUT,
+    Dropout,
+    Match,
+    Order,
+    Pattern,
+    after_permutes,
+    compose,
+    user,
+)
 
 _PRODUCTS = "matmul", "einsum"
 _IDENTITY = 0, 1, 2, 3
@@ -24,7 +33,7 @@ class _Form(NamedTuple):
 
     orders: tuple[Order, Order, Order] = (_IDENTITY,) * 3
     output_order: Order = _IDENTITY
-    rate: float = 0.0
+    dropout: Dropout = NO_DROPOUT
     divides: bool = False
     needs_scores: bool = False
     joins_heads: bool = False
@@ -45,16 +54,16 @@ def attention(pattern: Pattern, node: Node) -> Iterator[Match]:
     query_order = _order(queries, letters[:3] + feature)
     key_order = _order(keys, letters[:2] + letters[3] + feature)
 
-    weights, rate = node, 0.0
+    weights, dropout = node, NO_DROPOUT
     if name(user(weights)) == "dropout":
         weights = user(weights)
-        rate = pattern.take_dropout(weights)
+        dropout = pattern.take_dropout(weights)
     output = user(weights)
     mixed, values, (letters, given, result) = _take_product(pattern, output, "bhls,bhsd->bhld")
     require(mixed is weights and len(shape(output)) == len(shape(scores)))
     feature = "".join(set(given) - set(letters))
     orders = query_order, key_order, _order(given, letters[:2] + letters[3] + feature)
-    form = _Form(orders, _order(letters[:3] + feature, result), rate, divides, not user(scores))
+    form = _Form(orders, _order(letters[:3] + feature, result), dropout, divides, not user(scores))
     yield from _matches(pattern, form, [output, scores], (query, key, values, previous, scale))
 
 
@@ -65,7 +74,7 @@ def scaled_dot_product_attention(pattern: Pattern, node: Node) -> Iterator[Match
     )
     require(mask is None and is_causal is False and grouped is False)
     require({len(shape(one)) for one in tokens} in ({3}, {4}))
-    form = _Form(rate=pattern.take_rate(node, rate))
+    form = _Form(dropout=pattern.take_rate(node, rate))
     yield from _matches(pattern, form, [node], (*tokens, None, scale))
 
 
@@ -152,7 +161,7 @@ def _attend(form: _Form, op: Callable[..., Any], *inputs: Any) -> tuple[Tensor, 
         heads = query.shape[:2] if has_heads else query.shape[:1]
         previous = _with_heads(previous.expand(*heads, query.shape[2], key.shape[2]))
     options = {"previous": previous, "scale": scale, "need_scores": form.needs_scores}
-    output, scores = op(query, key, values, dropout=form.rate, **options)
+    output, scores = op(query, key, values, **form.dropout.options(), **options)
     if not has_heads:
         return output.squeeze(1), None if scores is None else scores.squeeze(1)
     output = output if form.output_order == _IDENTITY else output.permute(form.output_order)

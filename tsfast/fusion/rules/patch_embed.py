@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.fx import Node
 
 from ..graph.calls import dimension, equal, extents, first_input, is_tensor, name, require, shape
-from ..graph.pattern import Match, Pattern, before_permutes, user
+from ..graph.pattern import NO_DROPOUT, Declined, Dropout, Match, Pattern, before_permutes, user
 from ._series import Axes, axes_of, repeats_ends, take_repeated_ends
 from .linear import take_linear
 
@@ -21,7 +21,7 @@ class _Patching(NamedTuple):
     stride: int
     padding: tuple[int, int]
     merges_variables: bool
-    rate: float = 0.0
+    dropout: Dropout
 
 
 def patch_embed(pattern: Pattern, node: Node) -> Iterator[Match]:
@@ -40,8 +40,8 @@ def patch_embed(pattern: Pattern, node: Node) -> Iterator[Match]:
         x, *padding = take_repeated_ends(pattern, x, axes.time)
     position = None
 
-    def match(rate: float = 0.0) -> Match:
-        patching = _Patching(axes, stride, (padding[0], padding[1]), len(shape(node)) == 3, rate)
+    def match(dropout: Dropout = NO_DROPOUT) -> Match:
+        patching = _Patching(axes, stride, (padding[0], padding[1]), len(shape(node)) == 3, dropout)
         inputs = x, weight, bias, position
         return pattern.match("patch_embed", [node], inputs, functools.partial(_embed, patching))
 
@@ -71,11 +71,13 @@ def _merges_variables(node: Any) -> bool:
 
 def _embed(patching: _Patching, op: Callable[..., Any], x: Tensor, *parameters: Any) -> Tensor:
     weight, bias, position = parameters
+    if position is not None and patching.dropout.stock_mask and not position.is_contiguous():
+        raise Declined("torch would draw its mask in the order of the positions' memory")
     if position is not None and position.dim() > 2:
         position = position.reshape(position.shape[-2:])
     if position is not None and position.shape[1] != weight.shape[0]:
         position = position.expand(-1, weight.shape[0])
     geometry = {"stride": patching.stride, "padding": patching.padding}
     series = patching.axes.to_series(x)
-    tokens = op(series, weight, bias, position, **geometry, dropout=patching.rate)
+    tokens = op(series, weight, bias, position, **geometry, **patching.dropout.options())
     return tokens.flatten(0, 1) if patching.merges_variables else tokens

@@ -1,11 +1,12 @@
 """For contracts: the checks between any caller and a raw pointer, and empty outputs."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ...backends import STORAGE_DTYPES
+from ...backends import STORAGE_DTYPES, stock_masks
 from ...backends.reference.dropout import ACTIVATIONS
 
 STORAGE = STORAGE_DTYPES
@@ -72,10 +73,19 @@ def expect_rows(x: Tensor, width: int) -> None:
     require(tuple(input_sizes("x", x)[-1:]) == (width,), "width must be x's last size")
 
 
-def expect_dropout(like: Tensor, seed: Tensor | None, rate: float) -> None:
-    expect(like, (1,), INT64, seed=seed)
+def expect_draws(like: Tensor, draws: Tensor | None, shape: Sequence[int], backend: str) -> None:
+    """A seed, or on the CPU a stock mask for a tensor of this shape."""
+    is_mask = draws is not None and draws.numel() > 1 and backend == "cpu"
+    words = stock_masks.words_for(math.prod(shape)) if is_mask else 1
+    expect(like, (words,), INT64, contiguous=True, draws=draws)
+
+
+def expect_dropout(
+    like: Tensor, draws: Tensor | None, rate: float, shape: Sequence[int], backend: str
+) -> None:
+    expect_draws(like, draws, shape, backend)
     require(0 <= rate <= 1, "the dropout rate must be between 0 and 1")
-    require((seed is None) == (rate == 0), "a seed and a dropout rate come together")
+    require((draws is None) == (rate == 0), "draws and a dropout rate come together")
 
 
 def expect_activation(activation: int) -> None:

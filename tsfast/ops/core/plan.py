@@ -7,12 +7,14 @@ from torch import Tensor
 
 from ... import _compat, backends
 
+Delegate = Callable[..., Callable[..., Any] | None]
+
 
 class Plan:
     """Serves every call of one signature, without checking it again.
 
-    The kernel takes the first `kernel_arguments` of `args`, and then the outputs. `run` is that of
-    `registry.primitive`.
+    The kernel takes the first `kernel_arguments` of `args`, and then the outputs. `run` and
+    `delegate` are those of `registry.primitive`.
     """
 
     def __init__(
@@ -21,12 +23,14 @@ class Plan:
         args: tuple[Any, ...],
         kernel_arguments: int,
         run: Callable[..., None] | None,
+        delegate: Delegate | None,
     ) -> None:
         self.name, self.backend = contract.__name__, args[-1]
         self.has_gradient = any(isinstance(arg, Tensor) and arg.requires_grad for arg in args)
         self._kernel_arguments, self._run = kernel_arguments, run
 
         result = contract(*args)
+        self._library_function = delegate and delegate(*args)
         self._gives_tensor = isinstance(result, Tensor)
         outputs = (result,) if self._gives_tensor else result or ()
         self._layouts = [
@@ -40,6 +44,8 @@ class Plan:
 
     def launch(self, *args: Any) -> Any:
         """Allocates the outputs, has the kernel fill them, and gives them as the contract does."""
+        if self._library_function:
+            return self._library_function(*args)
         outputs = []
         for layout in self._layouts:
             outputs.append(None if layout is None else self._allocate(*layout))

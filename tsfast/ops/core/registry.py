@@ -9,7 +9,7 @@ import torch
 from ... import backends
 from . import call_cache, recording
 from . import flops as flop_counter
-from .plan import Plan
+from .plan import Delegate, Plan
 from .schema import schema_of
 
 library = torch.library.Library("tsfast", "DEF")
@@ -26,9 +26,11 @@ class Primitive:
         contract_only: Sequence[str],
         mutates: Sequence[str],
         run: Callable[..., None] | None,
+        delegate: Delegate | None,
         flops: Callable[..., int] | None,
     ) -> None:
         self.name, self.contract, self._run = contract.__name__, contract, run
+        self._delegate = delegate
         parameters = list(inspect.signature(contract).parameters.values())
         names, last = [one.name for one in parameters], [*contract_only, "backend"]
         self._required_tensors = [
@@ -63,7 +65,7 @@ class Primitive:
         return call_cache.entries.get(key) or call_cache.keep(key, self._new_plan(args))
 
     def _new_plan(self, args: tuple[Any, ...]) -> Plan:
-        return Plan(self.contract, args, self._kernel_arguments, self._run)
+        return Plan(self.contract, args, self._kernel_arguments, self._run, self._delegate)
 
     def _launch_from_dispatcher(self, *args: Any) -> Any:
         for index, name in self._required_tensors:
@@ -87,6 +89,7 @@ def primitive(
     contract_only: Sequence[str] = (),
     mutates: Sequence[str] = (),
     run: Callable[..., None] | None = None,
+    delegate: Delegate | None = None,
     flops: Callable[..., int] | None = None,
 ) -> Callable[[Callable[..., Any]], Primitive]:
     """Register a contract: a function that checks a kernel's inputs and returns its empty outputs.
@@ -101,7 +104,9 @@ def primitive(
         mutates: The arguments that the kernel changes in place.
         run: `run(kernels, *inputs, *outputs)` stands for the kernel, and calls others. It must call
             the same ones for every call of a signature, each at most once.
+        delegate: Takes the contract's arguments, and gives None or a library's function. That is
+            then called with them in the kernel's place, and returns the outputs.
         flops: Counts the matrix products and convolutions for `FlopCounterMode`. It takes the
             contract's arguments, with each tensor replaced by its shape.
     """
-    return lambda contract: Primitive(contract, contract_only, mutates, run, flops)
+    return lambda contract: Primitive(contract, contract_only, mutates, run, delegate, flops)

@@ -1,5 +1,7 @@
 // Attention with one head of one sample in each lane, a few queries at a time. The weights never
 // leave the cache, and backward recomputes them.
+#include <cstdlib>
+#include "cpu/attention/by_rows.h"
 #include "cpu/common/activation.h"
 #include "cpu/common/batched.h"
 #include "cpu/simd/exponential.h"
@@ -77,14 +79,51 @@ struct Weights {
     }
     return map([](Vec sum) TSFAST_LAMBDA { return 1 / sum; }, total);
   }
-
-  // Where the weights of a query's first key lie in [batch, heads, queries, keys].
-  Bits positions(int64_t group, int64_t query) const {
-    const Bits heads = (Bits)lane_numbers() + static_cast<uint32_t>(group * kLanes);
-    return heads * static_cast<uint32_t>(queries.count * keys.count) +
-           static_cast<uint32_t>(query * keys.count);
-  }
 };
+
+// The dropout factors of kUnroll queries' weights, for one key after another.
+class Factors {
+ public:
+  Factors(Dropout dropout, const Weights& weights, int64_t group, int64_t query)
+      : dropout_(dropout),
+        keys_(weights.keys.count),
+        head_size_(weights.queries.count * keys_),
+        first_(group * kLanes * head_size_ + query * keys_),
+        last_(weights.keys.tensor.size[0] * weights.keys.tensor.size[1] * head_size_ - 1) {}
+
+  TSFAST_INLINE Unrolled<> of(int64_t key) {
+    Unrolled<> factors;
+    if (dropout_.has_mask() && key % 32 == 0) gather(key);
+    TSFAST_UNROLL for (int i = 0; i < kUnroll; ++i) {
+      const Bits positions = (Bits)lane_numbers() * static_cast<uint32_t>(head_size_) +
+                             static_cast<uint32_t>(first_ + i * keys_ + key);
+      factors.part[i] = dropout_.has_mask()
+                            ? dropout_.factors_where(bits_[i], (1u << key % 32) + Bits{})
+                            : dropout_.hashed_factors(positions);
+    }
+    return factors;
+  }
+
+ private:
+  // The next 32 keys' bits. Spare lanes and queries must not read past the mask.
+  void gather(int64_t key) {
+    for (int i = 0; i < kUnroll; ++i) {
+      TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
+        const int64_t position = first_ + lane * head_size_ + i * keys_ + key;
+        bits_[i][lane] = dropout_.mask_from(smaller(position, last_));
+      }
+    }
+  }
+
+  const Dropout dropout_;
+  const int64_t keys_, head_size_, first_, last_;  // Positions in [batch, heads, queries, keys].
+  Bits bits_[kUnroll] = {};
+};
+
+bool goes_by_rows(In key, In value) {
+  if (const char* e = getenv("ROWS")) return *e == '1';
+  return key.size[2] * (key.size[3] + value.size[3]) > 2048;
+}
 
 Split split_groups(In query, In key) {
   return Split(count_groups(query), kLanes * query.size[2] * (key.size[2] + 4 * query.size[3]));
@@ -92,15 +131,18 @@ Split split_groups(In query, In key) {
 
 }  // namespace
 
-void attention_forward(In query, In key, In value, In previous, In seed, double scale, double rate,
+void attention_forward(In query, In key, In value, In previous, In draws, double scale, double rate,
                        Out out, Out scores) {
   prefer_huge_pages(out);
   prefer_huge_pages(scores);
+  if (goes_by_rows(key, value)) {
+    return attend_by_rows({query, key, value, previous, draws, scale, rate}, out, scores);
+  }
   parallel(split_groups(query, key), [&](const Worker& worker) {
     const Weights weights{{query}, {key}, {value}, previous, scale};
     const Tokens outputs{out};
     const StagedBatch staged_scores(scores, kQueries);
-    const Dropout dropout(seed, rate);
+    const Dropout dropout(draws, rate);
     const uint32_t keys = weights.keys.count;
     worker.for_each([&](int64_t group, int64_t) {
       weights.read(group);
@@ -111,10 +153,10 @@ void attention_forward(In query, In key, In value, In previous, In seed, double 
         Vec inverses[kQueries];
         for (int64_t i = 0; i < count; i += kUnroll) {
           store(reinterpret_cast<float*>(inverses + i), weights.exponentiate(i));
-          const Bits positions = weights.positions(group, first + i);
+          Factors factors(dropout, weights, group, first + i);
           for (uint32_t j = 0; dropout && j < keys; ++j) {
             float* weight = weights.scores.at(i, j);
-            store(weight, load_unrolled(weight) * dropout.factors(positions + j, keys));
+            store(weight, load_unrolled(weight) * factors.of(j));
           }
         }
         const VecMatrix results = outputs.matrix(first);
@@ -129,30 +171,34 @@ void attention_forward(In query, In key, In value, In previous, In seed, double 
   });
 }
 
-void attention_backward(In query, In key, In value, In previous, In seed, In dout, In dscores,
+void attention_backward(In query, In key, In value, In previous, In draws, In dout, In dscores,
                         double scale, double rate, Out dquery, Out dkey, Out dvalue,
                         Out dprevious) {
   prefer_huge_pages(dquery);
   prefer_huge_pages(dkey);
   prefer_huge_pages(dvalue);
   prefer_huge_pages(dprevious);
+  if (goes_by_rows(key, value)) {
+    return attend_by_rows_backward({query, key, value, previous, draws, scale, rate}, dout, dscores,
+                                   dquery, dkey, dvalue, dprevious);
+  }
   parallel(split_groups(query, key), [&](const Worker& worker) {
     const Weights weights{{query}, {key}, {value}, previous, scale};
     const Tokens douts{dout}, dqueries{dquery}, dkeys{dkey}, dvalues{dvalue};
     const StagedBatch staged_dscores(dscores, kQueries), staged_dprevious(dprevious, kQueries);
-    const Dropout dropout(seed, rate);
+    const Dropout dropout(draws, rate);
     const uint32_t keys = dkeys.count;
     const Scores &softmax = weights.scores, kept{keys}, gradients{keys};
 
     // From the gradient of the kept weights to that of the scores.
-    const auto through_softmax = [&](int64_t i, Bits positions) {
+    const auto through_softmax = [&](int64_t i, Factors factors) {
       const Unrolled<> inverse = weights.exponentiate(i);
       Unrolled<> weighted_mean{};
       for (uint32_t j = 0; j < keys; ++j) {
         Unrolled<> weight = load_unrolled(softmax.at(i, j)) * inverse;
         store(softmax.at(i, j), weight);
         if (dropout) {
-          weight = weight * dropout.factors(positions + j, keys);
+          weight = weight * factors.of(j);
           store(kept.at(i, j), weight);
         }
         const Unrolled<> term = weight * load_unrolled(gradients.at(i, j));
@@ -174,7 +220,7 @@ void attention_backward(In query, In key, In value, In previous, In seed, In dou
         multiply_batched(weights.values.matrix(), douts.matrix(first).transposed(), keys,
                          douts.features, count, gradients.by_key());
         for (int64_t i = 0; i < count; i += kUnroll) {
-          through_softmax(i, weights.positions(group, first + i));
+          through_softmax(i, {dropout, weights, group, first + i});
         }
         multiply_batched((dropout ? kept : softmax).by_key(), douts.matrix(first), keys, count,
                          douts.features, dvalues.matrix(), first > 0);
