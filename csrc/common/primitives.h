@@ -65,8 +65,9 @@ using Out = const Tensor&;
     int64_t left, int64_t activation, Out y)                                                       \
   X(depthwise_conv1d_backward, In x, In weight, In dy, int64_t stride, int64_t dilation,           \
     int64_t left, Out dx, Out dweight, Out dbias)                                                  \
-  X(pointwise_conv1d_forward, In x, In weight, In bias, Out y)                                     \
-  X(pointwise_conv1d_backward, In x, In weight, In dy, Out dx, Out dweight, Out dbias)             \
+  X(conv1d_forward, In x, In weight, In bias, int64_t dilation, int64_t left, Out y)               \
+  X(conv1d_backward, In x, In weight, In dy, int64_t dilation, int64_t left, Out dx, Out dweight,  \
+    Out dbias)                                                                                     \
   X(decompose_forward, In x, int64_t window, double alpha, Out remainder, Out trend)               \
   X(decompose_backward, In dremainder, In dtrend, int64_t window, double alpha, Out dx)            \
   X(attention_forward, In query, In key, In value, In previous, In draws, double scale,            \

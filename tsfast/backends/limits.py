@@ -59,6 +59,14 @@ def _pointwise_conv1d(x: Tensor, weight: Tensor, bias: Tensor | None, groups: in
     return weight.numel() <= 2**14 and x.numel() >= 2**15
 
 
+def _conv1d(x: Tensor, weight: Tensor, *_: Any) -> bool:
+    return True
+
+
+def _linear_over_channels(x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+    return True
+
+
 def _attention(query: Tensor, key: Tensor, value: Tensor, *, dropout: float, **_: Any) -> bool:
     """While there are heads to fill the lanes, and their keys and values stay in cache."""
     batch, heads, queries, features = query.shape
@@ -184,12 +192,14 @@ _LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
     "attention": {"cpu": _attention},
     "batch_norm": {"cpu": _batch_norm},
     "batched_product": {"cpu": _batched_product},
+    "conv1d": {"cpu": _conv1d},
     "conv_feed_forward": {"cpu": _conv_feed_forward},
     "dropout": {"cpu": _dropout},
     "encoder_layer": {"cpu": _multi_head_attention},
     "feed_forward": {"cpu": _feed_forward, "triton": _feed_forward_on_gpu},
     "layer_norm": {"cpu": _layer_norm},
     "linear": {"cpu": _linear},
+    "linear_over_channels": {"cpu": _linear_over_channels},
     "masked_mse": _EVERY_BACKEND_AT_ANY_SIZE,
     "multi_head_attention": {"cpu": _multi_head_attention},
     "patch_embed": _EVERY_BACKEND_AT_ANY_SIZE,

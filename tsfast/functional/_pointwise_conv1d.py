@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..backends.reference import pointwise_conv1d as reference
-from ..ops import pointwise_conv1d as ops
+from ..backends.reference import conv1d as reference
+from ..ops import conv1d as ops
 from ..ops.core import call_cache
 from ._checks import check_layout, check_operand, check_positive
 from ._dispatch import dispatch
@@ -46,9 +46,9 @@ def _pointwise(x: Tensor, weight: Tensor, bias: Tensor | None, groups: int) -> T
 
     def fused(backend: str) -> Tensor:
         parameters = contiguous_float(weight), contiguous_float(bias)
-        return ops.pointwise_conv1d(x, *parameters, autocast_dtype(x) or x.dtype, backend)
+        return ops.conv1d(x, *parameters, 1, 0, 0, autocast_dtype(x) or x.dtype, backend)
 
     def unfused() -> Tensor:
-        return reference.pointwise_conv1d(x, weight, bias, groups)
+        return reference.conv1d(x, weight, bias, (0, 0), 1)
 
     return dispatch(fused, unfused, "pointwise_conv1d", x, weight, bias, groups)

@@ -3,6 +3,7 @@
 from ..graph.pattern import Rule
 from .attention import attention, scaled_dot_product_attention
 from .batch_norm import batch_norm
+from .conv1d import conv1d_with_taps, pointwise_conv1d, wide_pointwise_conv1d
 from .conv_feed_forward import feed_forward_of_convolutions
 from .decompose import decompose, exponential_by_loop, exponential_by_sums
 from .depthwise_conv1d import depthwise_conv1d
@@ -17,7 +18,6 @@ from .multi_head_attention import (
 )
 from .patch_embed import patch_embed
 from .patch_mixer import patch_mixer
-from .pointwise_conv1d import pointwise_conv1d
 from .recurrence import recurrent_network
 from .revin import revin_denorm, revin_norm
 from .softmax_gate import softmax_gate
@@ -49,6 +49,8 @@ RULES: tuple[Rule, ...] = (
     revin_denorm,
     depthwise_conv1d,
     pointwise_conv1d,
+    wide_pointwise_conv1d,
+    conv1d_with_taps,
     linear,
     product,
     *ONLY_EAGER,

@@ -19,7 +19,7 @@ from ..graph.pattern import (
     call_with,
     user,
 )
-from .pointwise_conv1d import take_pointwise
+from .conv1d import take_pointwise
 
 _SWAPPED = 0, 2, 1
 

@@ -10,8 +10,8 @@ from ...functional import BatchNormState
 from ..graph.calls import require, shape
 from ..graph.pattern import Match, Pattern, user
 from .batch_norm import take_batch_norm
+from .conv1d import take_pointwise
 from .depthwise_conv1d import take_depthwise
-from .pointwise_conv1d import take_pointwise
 
 
 def patch_mixer(pattern: Pattern, node: Node) -> Iterator[Match]:
