@@ -72,6 +72,12 @@ def generator_address(generator: Any) -> int | None:
 # The oneDNN inside torch
 
 onednn_linear: Callable[..., Tensor] | None = _find(torch.ops.mkldnn, "_linear_pointwise.default")
+NATIVE_HALF_DTYPES = {
+    dtype
+    for dtype, short in ((torch.bfloat16, "bf16"), (torch.float16, "fp16"))
+    if _find(torch.ops.mkldnn, f"_is_mkldnn_{short}_supported", lambda: False)()
+}
+"""Those in which it multiplies matrices on this processor."""
 
 
 # Modes and transforms

@@ -20,6 +20,7 @@ from tsfast import functional
         ("layer_norm", (64, 42, 16)),
         ("softmax_gate", (512, 32, 16)),
         ("pointwise", (8, 14, 37)),
+        ("causal", (32, 6, 37)),
         ("attention", (8, 4, 13, 4)),
         ("linear", (256, 42, 7)),
         ("feed_forward", (32, 42, 7)),

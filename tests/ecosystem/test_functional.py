@@ -37,7 +37,7 @@ class Forecaster(torch.nn.Module):
 
 OPS = (
     *("attention", "batch_norm", "decompose", "depthwise_conv1d", "dropout", "feed_forward"),
-    *("layer_norm", "linear", "pointwise_conv1d", "softmax_gate"),
+    *("layer_norm", "linear", "conv1d", "softmax_gate"),
 )
 KERNELS = {f"{op}_{direction}" for op in OPS for direction in ("forward", "backward")}
 

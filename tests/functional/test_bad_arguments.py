@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from tests.support.cases import each_case
+from tests.support.cases import PUBLIC
 from tests.support.inputs import Source
 from tsfast import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss, functional
 from tsfast.functional import BatchNormState, masked_mse, selective_mse
@@ -73,7 +73,7 @@ def test_common_mistakes(backend, subtests):
             mistake()
 
 
-@each_case
+@pytest.mark.parametrize("case", PUBLIC.values(), ids=PUBLIC)
 def test_each_tensor_is_checked(backend, case):
     inputs = case.inputs(Source(0, backend.device))
     for name, tensor in inputs.items():

@@ -7,12 +7,12 @@ import torch
 from torch.testing import assert_close
 
 import tsfast
-from tests.support.cases import TYPICAL, each_case
+from tests.support.cases import PUBLIC, each_case
 from tests.support.compare import Trial
 from tsfast import functional
 from tsfast.functional import BatchNormState
 
-LAYERS = {name: case for name, case in TYPICAL.items() if not case.op.endswith("_mse")}
+LAYERS = {name: case for name, case in PUBLIC.items() if not case.op.endswith("_mse")}
 each_layer = pytest.mark.parametrize("case", LAYERS.values(), ids=LAYERS)
 
 

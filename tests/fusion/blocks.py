@@ -186,7 +186,7 @@ def conv_norm(*activation):
 DEPTHWISE, DECOMPOSE = {"depthwise_conv1d"}, {"decompose"}
 ATTENTION, FEED_FORWARD = {"attention"}, {"feed_forward"}
 
-# How to build it, its input, the ops it reaches, and those left where torch draws the masks.
+# How to build it, its input, the ops that it reaches in eval mode, and those in training.
 BLOCKS = {
     "depthwise": (lambda: nn.Conv1d(6, 6, 4, padding="same", groups=6), rows, DEPTHWISE, DEPTHWISE),
     "strided": (lambda: nn.Conv1d(6, 6, 3, 2, 1, 2, groups=6), rows, DEPTHWISE, DEPTHWISE),
@@ -203,21 +203,21 @@ BLOCKS = {
     "time-last": (lambda: Split(TimeLastTrend()), rows, DECOMPOSE, DECOMPOSE),
     "univariate": (lambda: Split(FlatTrend()), lambda: rows()[0], DECOMPOSE, DECOMPOSE),
     "exponential": (lambda: Split(Exponential()), series, *[{"decompose_exponential"}] * 2),
-    "feed-forward": (feed_forward, tokens, FEED_FORWARD, {"dropout"}),
+    "feed-forward": (feed_forward, tokens, FEED_FORWARD, FEED_FORWARD),
     "inline-feed-forward": (
         InlineFeedForward,
         tokens,
         {*FEED_FORWARD, "layer_norm"},
-        {"layer_norm"},
+        {*FEED_FORWARD, "layer_norm", "dropout"},
     ),
-    "attention": (SelfAttention, tokens, ATTENTION, set()),
-    "einsum": (ByEinsum, tokens, ATTENTION, set()),
-    "bmm": (ByBmm, tokens, ATTENTION, set()),
-    "sdpa": (ByTorch, tokens, ATTENTION, set()),
+    "attention": (SelfAttention, tokens, ATTENTION, ATTENTION),
+    "einsum": (ByEinsum, tokens, ATTENTION, ATTENTION),
+    "bmm": (ByBmm, tokens, ATTENTION, ATTENTION),
+    "sdpa": (ByTorch, tokens, ATTENTION, ATTENTION),
     "encoder": (
         encoder,
         tokens,
         {*ATTENTION, *FEED_FORWARD, "batch_norm"},
-        {*ATTENTION, "batch_norm", "dropout"},
+        {*ATTENTION, *FEED_FORWARD, "batch_norm"},
     ),
 }

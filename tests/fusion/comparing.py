@@ -1,6 +1,7 @@
 """Comparing a model with its accelerated twin. The tests of the real packages use this too."""
 
 import copy
+import functools
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -9,6 +10,7 @@ import torch
 import tsfast
 from tsfast import functional
 from tsfast.fusion.graph import dry_run
+from tsfast.fusion.graph.site import Site
 
 _OPS = (
     *("revin_norm", "revin_denorm", "patch_embed", "patch_mixer", "attention", "feed_forward"),
@@ -28,15 +30,21 @@ def statuses(model):
 @contextmanager
 def fused_ops():
     """Collect the names of the tsfast ops that run. Those of probes and dry runs do not count."""
-    ran, find_corrections = set(), dry_run.find_corrections
+    ran, find_corrections, fused = set(), dry_run.find_corrections, Site.fused
 
     def spy(name, op):
+        @functools.wraps(op)
         def record(*args, **kwargs):
             if tsfast.backends.requested() != "reference":
                 ran.add(name)
             return op(*args, **kwargs)
 
         return record
+
+    def record_site(site, *args):
+        outputs = fused(site, *args)
+        ran.update({site.match.op} - {"linear"})  # Nearly every model has one.
+        return outputs
 
     def uncounted(*args):
         before = set(ran)
@@ -47,6 +55,7 @@ def fused_ops():
 
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(dry_run, "find_corrections", uncounted))
+        stack.enter_context(mock.patch.object(Site, "fused", record_site))
         for name in _OPS:
             replacement = spy(name, getattr(functional, name))
             stack.enter_context(mock.patch.object(functional, name, replacement))

@@ -24,7 +24,7 @@ from tests.support.differential.parts import Reversed
 from tsfast.fusion import capture, tracing
 
 from .blocks import WIDTH, SelfAttention, Split, Trend, encoder, tokens
-from .comparing import assert_same_step, fused_ops, step, twins
+from .comparing import assert_same_step, fused_ops, statuses, step, twins
 from .layers import Block, Reversible, RoundTrip, TimeFirstEmbedding, series
 from .test_inline import Inline
 
@@ -83,7 +83,7 @@ def test_a_checkpoint_draws_the_same_masks_in_backward(inside, reentrant, fuse_d
     with fused_ops() as ran:
         y = model(x) if inside else checkpoint(model, x, use_reentrant=reentrant)
         y.sum().backward()
-    assert ("dropout" in ran) == (fuse_dropout and not reentrant)
+    assert ("dropout" in ran) != (fuse_dropout and reentrant)
     torch.testing.assert_close(model.linear.bias.grad, (y != 0).sum((0, 1)) / 0.7)
 
 
@@ -162,7 +162,7 @@ def test_attentions_result_has_the_stock_strides(after):
             q, k, v = self.heads(x)
             return after(self, (q @ k.mT).softmax(-1) @ v)
 
-    assert_same_step(*twins(Layer()), tokens(), {"attention"})
+    assert_same_step(*twins(Layer()), tokens(), {"attention"}, and_others=True)
 
 
 def test_gelu_of_a_gapped_tensor_leaves_dropout_its_mask():
@@ -503,3 +503,15 @@ def test_a_model_and_its_graphs_are_freed():
     for _ in range(3):
         gc.collect()
     assert [one() for one in held] == [None] * 4
+
+
+def test_a_short_graph_without_a_kernel_gives_way_to_the_modules_own_code(size_limits):
+    own, fused = twins(nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 200)))
+    for _ in range(5):
+        assert_same_step(own, fused, tokens(), ())
+    with mock.patch.object(tsfast._compat, "run_without_tracing") as run_graph:
+        assert_same_step(own, fused, tokens(), ())
+    assert not run_graph.called and statuses(fused) == {"0": "left", "1": "left"}
+    with tsfast.use_backend("cpu"):
+        assert_same_step(own, fused, tokens(), {"layer_norm"})
+    assert_same_step(own, fused, torch.randn(512, 7, WIDTH), {"layer_norm"})

@@ -99,7 +99,7 @@ class KeepingWeights(SelfAttention):
     ("build", "make_input"),
     [
         (Reflecting, series),
-        (lambda: nn.Conv1d(6, 12, 3, groups=6), rows),
+        (lambda: nn.Conv1d(6, 12, 3, 2, groups=6), rows),
         (lambda: nn.Sequential(nn.Linear(WIDTH, 6), nn.GELU("tanh"), nn.Linear(6, 4)), tokens),
         *[(layer, tokens) for layer in (Gated, OverQueries, KeepingWeights)],
     ],
@@ -235,10 +235,10 @@ def test_a_dropped_value_that_is_read_again_is_the_one_that_was_used():
 
 
 @pytest.mark.parametrize("layer", [nn.Dropout, Sampling])
-def test_dropout_is_fused_only_on_request_and_keeps_its_rate(layer):
+def test_dropout_draws_masks_of_its_own_only_on_request_and_keeps_its_rate(layer):
     model = tsfast.accelerate(layer(0.25))
     assert tsfast.explain(model).unfused_dropout == ("",)
-    assert_same_step(layer(0.25), model, torch.ones(200, 100), ())
+    assert_same_step(layer(0.25), model, torch.ones(200, 100), {"dropout"})
     with fused_ops() as ran:
         y = tsfast.accelerate(model, fuse_dropout=True)(torch.ones(200, 100))
     assert ran == {"dropout"} and not tsfast.explain(model).unfused_dropout

@@ -20,14 +20,15 @@ def _brief_timing(monkeypatch):
 
 def test_before_any_call_it_says_that_it_predicts():
     model = nn.ModuleList([RoundTrip(Reversible()), nn.Conv1d(4, 4, 3, groups=4), nn.Dropout()])
-    assert statuses(model) == dict.fromkeys(["0.norm", "1"], "fusable")
+    assert statuses(model) == dict.fromkeys(["0.norm", "1", "2"], "fusable")
     assert type(model[1]) is nn.Conv1d
     report = tsfast.explain(tsfast.accelerate(model))
     assert report.is_prediction and not report.seconds
-    assert str(report).splitlines()[:3] == [
+    assert str(report).splitlines()[:4] == [
         "fused   0.norm [Reversible]: revin_norm on the cpu back end",
         "fused   1 [Conv1d]: depthwise_conv1d on the cpu back end",
-        "2 fused, 0 left",
+        "fused   2 [Dropout]: dropout on the cpu back end",
+        "3 fused, 0 left",
     ]
     assert "This is a prediction" in str(report) and "dropout in 1 layer:" in str(report)
     assert "fused" not in statuses(tsfast.restore(model)).values()
@@ -117,12 +118,7 @@ def test_an_example_is_timed_on_copies(size_limits):
     torch.testing.assert_close((model.state_dict(), torch.get_rng_state()), before, rtol=0, atol=0)
     assert all(parameter.grad is None for parameter in model.parameters())
     assert min(report.timing.before, report.timing.after, report.timing.with_fused_dropout) > 0
-    assert {name for name, _ in report.timing.layers} == {
-        "Linear",
-        "GELU",
-        "Dropout",
-        "BatchNorm1d",
-    }
+    assert {name for name, _ in report.timing.layers} == {"Sequential", "BatchNorm1d"}
     assert "Forward and backward: " in str(report) and "% " in str(report)
     assert {entry.status for entry in report} == {"left"}
 

@@ -20,8 +20,9 @@ def test_values_gradients_and_dropout_masks_are_kept(family):
     build, make_input, ops = FAMILIES[family]
     own, fused = twins(build())
     assert "fusable" not in statuses(fused).values()
-    for training in (True, False):
-        assert_same_step(own.train(training), fused.train(training), make_input(), ops)
+    drops = any(isinstance(part, nn.Dropout) and part.p for part in own.modules())
+    assert_same_step(own, fused, make_input(), ops, and_others=drops)
+    assert_same_step(own.eval(), fused.eval(), make_input(), ops)
     with tsfast.use_backend("reference"):
         assert_same_step(own, fused, make_input(), ())
 
@@ -170,9 +171,9 @@ def test_settings_changed_later_are_followed():
         model.revin_layer.eps, model.revin_layer.subtract_last = 0.1, True
         model.dropout.p = 0.5
         model.PatchMixer_blocks[0].Resnet[2].eval()
-    assert_same_step(own, fused, series(), FAMILIES["patchmixer"][2])
+    assert_same_step(own, fused, series(), {*FAMILIES["patchmixer"][2], "dropout"})
     own.revin_layer.non_norm = fused.revin_layer.non_norm = True
-    assert_same_step(own, fused, series(), {"patch_embed", "patch_mixer"})
+    assert_same_step(own, fused, series(), {"patch_embed", "patch_mixer", "dropout"})
 
 
 def test_a_mixer_block_is_recognised_under_other_names():

@@ -24,7 +24,7 @@ from .layers import (
     time_last,
 )
 
-MIXER_OPS = FAMILIES["patchmixer"][2]
+MIXER_OPS = {*FAMILIES["patchmixer"][2], "dropout"}
 
 
 def anatomy(model):
@@ -135,7 +135,7 @@ def test_a_restored_layer_is_left_out_of_the_graph_around_it():
     own, fused = twins(MixerModel())
     assert_same_step(own, fused, series(), {"revin_norm"}, and_others=True)
     tsfast.restore(fused.revin_layer)
-    assert_same_step(own, fused, series(), {"patch_embed", "patch_mixer"})
+    assert_same_step(own, fused, series(), {"patch_embed", "patch_mixer", "dropout"})
 
 
 def test_layers_compiled_one_by_one_do_not_share_a_recompile_limit():

@@ -110,16 +110,16 @@ def test_a_revin_keeps_its_own_formula(build, ops):
     assert_same_step(own, fused, x, ops)
 
 
-@pytest.mark.parametrize("build", [Cropping, DroppingTwice])
-def test_an_embedding_keeps_what_it_does_besides(build):
-    assert_same_step(*twins(build()), series(), {"patch_embed"})
+@pytest.mark.parametrize(("build", "ops"), [(Cropping, ()), (DroppingTwice, ["dropout"])])
+def test_an_embedding_keeps_what_it_does_besides(build, ops):
+    assert_same_step(*twins(build()), series(), {"patch_embed", *ops})
 
 
 @pytest.mark.parametrize(
     ("build", "ops"),
     [
         (NoResidual, {*PARTS_OF_A_BLOCK, "dropout"}),
-        (NoisyInTraining, {"patch_mixer"}),
+        (NoisyInTraining, {"patch_mixer", "dropout"}),
         (functools.partial(Block, activation=nn.ReLU), PARTS_OF_A_BLOCK),
         (functools.partial(Block, activation=lambda: nn.GELU("tanh")), PARTS_OF_A_BLOCK),
         (functools.partial(Block, padding_mode="circular"), {*PARTS_OF_A_BLOCK, "dropout"}),

@@ -29,6 +29,17 @@ def _always(*arguments: Any, **options: Any) -> bool:
     return True
 
 
+def _has_native_half_products(x: Tensor) -> bool:
+    """Whether PyTorch multiplies in half precision here. The kernels always do so in float32."""
+    dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else x.dtype
+    return dtype in _compat.NATIVE_HALF_DTYPES
+
+
+def _most_weights(x: Tensor, in_float32: int) -> int:
+    """Against native half precision, a kernel gains only where memory takes most of the time."""
+    return 2**12 if _has_native_half_products(x) else in_float32
+
+
 def _dropout(x: Tensor, p: float, *, activation: str | None = None, **_: Any) -> bool:
     return x.numel() >= 2**13 and (p > 0 or activation == "gelu")
 
@@ -56,22 +67,35 @@ def _pointwise_conv1d(x: Tensor, weight: Tensor, bias: Tensor | None, groups: in
         return False
     if groups > 1:
         return weight.numel() <= groups * 2**16
-    return weight.numel() <= 2**14 and x.numel() >= 2**15
+    is_narrow = weight.numel() <= _most_weights(x, 2**14)
+    return is_narrow and x.numel() >= 2**15 and 4 <= x.shape[2] <= 4096
 
 
 def _conv1d(x: Tensor, weight: Tensor, *_: Any) -> bool:
-    return True
+    """While the weights stay in cache, and the rows are long enough to fill the vectors."""
+    rows, _, width = x.shape
+    return weight.numel() <= _most_weights(x, 2**16) and width >= 16 and rows * width >= 1024
+
+
+def _depthwise_conv1d(x: Tensor, weight: Tensor, *_: Any, **__: Any) -> bool:
+    """PyTorch is quick at short filters. A long row leaves the cache, and fills only one lane."""
+    (rows, channels, width), taps = x.shape, weight.shape[2]
+    if width > 2**15:
+        return taps > 12 and rows * channels * taps >= 48
+    return width >= 32 or taps > (3 if wants_gradient(x, weight) else 12)
 
 
 def _linear_over_channels(x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
-    return True
+    """Where a convolution's products, one for each sample, would have very few columns."""
+    return _is_float32(x) and x.shape[2] <= 16 <= x.shape[0] and weight.numel() >= 2**16
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, *, dropout: float, **_: Any) -> bool:
-    """While there are heads to fill the lanes, and their keys and values stay in cache."""
+    """While there are heads for all lanes and threads, and their keys and values stay cached."""
     batch, heads, queries, features = query.shape
-    held = value.shape[2] * (features + value.shape[3])
-    return batch * heads >= 16 and queries >= 4 and held <= (2**15 if dropout else 6144)
+    widest = 256 if dropout else 8 if _has_native_half_products(query) else 64
+    fits = features <= widest and value.shape[2] * (features + value.shape[3]) <= 2**18
+    return batch * heads >= 16 and queries >= 4 and fits
 
 
 def _softmax_gate(x: Tensor, logits: Tensor) -> bool:
@@ -85,7 +109,9 @@ def goes_to_onednn(x: Tensor, weight: Tensor) -> bool:
 
 def _transposes_in_cache(x: Tensor, weight: Tensor) -> bool:
     is_strided = x.dim() > 2 and not x.is_contiguous()
-    return is_strided and weight.numel() <= 2**15 and x.numel() >= 2048 * x.shape[-1]
+    return (
+        is_strided and weight.numel() <= _most_weights(x, 2**15) and x.numel() >= 2048 * x.shape[-1]
+    )
 
 
 def linear_copies_input(x: Tensor, weight: Tensor) -> bool:
@@ -126,22 +152,23 @@ def _is_float32(x: Tensor) -> bool:
 
 
 def _conv_feed_forward(tokens: Tensor, *layers: Any, **_: Any) -> bool:
-    return _is_float32(tokens)
+    return _is_float32(tokens) and tokens.numel() >= 2**14
 
 
 def _summed_convolutions(x: Tensor, weights: tuple[Tensor, ...], *_: Any, **__: Any) -> bool:
     """A 1x7 and a 7x1 kernel together would have more taps than they have apart."""
-    merged = map(max, *[weight.shape[2:] for weight in weights])
-    return math.prod(merged) <= sum(math.prod(weight.shape[2:]) for weight in weights)
+    merged = math.prod(map(max, *[weight.shape[2:] for weight in weights]))
+    is_smaller = merged <= sum(math.prod(weight.shape[2:]) for weight in weights)
+    return is_smaller and x.numel() >= 128 * x.shape[1]
 
 
 def _multi_head_attention(query: Tensor, *_: Any, **__: Any) -> bool:
-    return _is_float32(query) and query.numel() >= 2**16
+    return _is_float32(query) and query.numel() >= 2**14
 
 
 def _recurrent_layers(x: Tensor, initial: Tensor, *_: Any, **__: Any) -> bool:
     """While the recurrent weights stay in cache."""
-    return _is_float32(x) and initial.shape[2] <= 512
+    return _is_float32(x) and initial.shape[2] <= 256
 
 
 def _feed_forward(x: Tensor, *layers: Any, dropout: float, **_: Any) -> bool:
@@ -150,7 +177,8 @@ def _feed_forward(x: Tensor, *layers: Any, dropout: float, **_: Any) -> bool:
     # The mask depends on the choice, so with one it must not matter whether autograd is on.
     training = dropout > 0 or wants_gradient(x, weight1, weight2)
     rows, weights = x.numel() // x.shape[-1], weight1.numel() + weight2.numel()
-    return weights <= (40_000 if training else 160_000) and rows >= max(512, weights // 64)
+    most = _most_weights(x, 40_000 if training else 160_000)
+    return weights <= most and rows >= max(512, weights // 64)
 
 
 def _feed_forward_on_gpu(x: Tensor, *layers: Any, **_: Any) -> bool:
@@ -194,6 +222,7 @@ _LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
     "batched_product": {"cpu": _batched_product},
     "conv1d": {"cpu": _conv1d},
     "conv_feed_forward": {"cpu": _conv_feed_forward},
+    "depthwise_conv1d": {"cpu": _depthwise_conv1d},
     "dropout": {"cpu": _dropout},
     "encoder_layer": {"cpu": _multi_head_attention},
     "feed_forward": {"cpu": _feed_forward, "triton": _feed_forward_on_gpu},

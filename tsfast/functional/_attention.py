@@ -1,4 +1,4 @@
-"""Attention over a few dozen tokens."""
+"""Attention without a mask, for heads whose keys and values fit in the cache."""
 
 from numbers import Real
 

@@ -1,4 +1,4 @@
-"""A convolution of stride 1. It is private: the rule that calls it vouches for the shapes."""
+"""A convolution of stride 1. It is private: its rule vouches for the shapes."""
 
 from torch import Tensor
 

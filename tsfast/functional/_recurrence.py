@@ -1,4 +1,4 @@
-"""The steps of a GRU or a tanh RNN. It is private: the rule that calls it vouches for the shapes."""
+"""The steps of a GRU or a tanh RNN. It is private: its rule vouches for the shapes."""
 
 from torch import Tensor
 

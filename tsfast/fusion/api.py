@@ -21,8 +21,9 @@ def accelerate(model: Model, *, fuse_dropout: bool = False) -> Model:
 
     Args:
         model: Any module. Accelerate it again after adding layers to it.
-        fuse_dropout: Also fuse dropout, until `restore`. That trains much faster, and the masks
-            have the same distribution, but a seed then gives other masks.
+        fuse_dropout: Let the kernels draw dropout masks of their own, until `restore`. These have
+            the same distribution, but a seed then gives other masks than in the stock model. It is
+            a little faster on a CPU, and it is the only way to fuse dropout on a GPU.
 
     Returns:
         The same model.

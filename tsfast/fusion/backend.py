@@ -35,8 +35,8 @@ def compile_graph(
         captured: The graph from TorchDynamo. It is rewritten in place.
         example_inputs: The graph's inputs in the call that is being compiled.
         mode: The `mode` of `torch.compile`, such as "reduce-overhead". It goes to Inductor.
-        options: The `options` of `torch.compile`. `{"fuse_dropout": True}` fuses dropout, as in
-            `accelerate`, and all the others go to Inductor.
+        options: The `options` of `torch.compile`. `{"fuse_dropout": True}` lets the kernels take
+            over dropout, and all the others go to Inductor.
 
     Returns:
         A function that takes the graph's inputs and returns its outputs.

@@ -3,6 +3,7 @@
 A module that cannot be captured whole runs its own code, and each child is then captured by itself.
 """
 
+import threading
 import weakref
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
@@ -32,6 +33,21 @@ def _call_kind(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any])
     return module.training, torch.is_grad_enabled(), *values, *kwargs
 
 
+def _call_sizes(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable | None:
+    """All that the size limits can see of a call, or None if it holds an unknown object."""
+    given = [tuple(v.values()) if type(v) is dict else v for v in (*args, *kwargs.values())]
+    return backends.signature((backends.requested(), torch.is_autocast_enabled("cpu"), *given))
+
+
+class _IdleCall(threading.local):
+    """While a module runs its own code because no kernel would, its children do so too."""
+
+    is_under_way = False
+
+
+_idle_call = _IdleCall()
+
+
 def _temporary_obstacle() -> str | None:
     if _compat.in_dispatch_mode() or _compat.has_global_hooks():
         return "a dispatch mode or a global module hook is watching its calls"
@@ -53,7 +69,10 @@ class Capture:
     def __init__(self, owner: type, method: str) -> None:
         self._owner, self._method = owner, method
         self._name = f"{method}_{next(call_counter)}"
-        self._entry_points: dict[Hashable, list[FunctionType]] = defaultdict(list)
+        self._entry_points: dict[Hashable, list[tuple[FunctionType, FusedGraph]]] = defaultdict(
+            list
+        )
+        self._idle: dict[Hashable, tuple[Hashable, FusedGraph]] = {}  # Of each kind's latest call.
         self._traces: Counter[Hashable] = Counter()
         self._refusals: dict[Hashable, str] = {}
         self.graphs: list[FusedGraph] = []
@@ -61,18 +80,34 @@ class Capture:
         self.refusal: str | None = None  # Why the latest call ran the module's own code.
 
     def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        self.called_at, self.refusal = next(call_counter), _temporary_obstacle()
+        if _idle_call.is_under_way:
+            return getattr(self._owner, self._method)(module, *args, **kwargs)
+        self.called_at, kind = next(call_counter), _call_kind(module, args, kwargs)
+        if idle := self._idle.get(kind):
+            if idle[0] == _call_sizes(args, kwargs):
+                return self._run_idle(idle[1], module, args, kwargs)
+            self._idle.pop(kind, None)
+        self.refusal = _temporary_obstacle()
         if self.refusal is None:
-            kind = _call_kind(module, args, kwargs)
             # The oldest first, so that both passes of a checkpoint get the same graph.
-            for entry_point in self._entry_points[kind]:
+            for entry_point, graph in self._entry_points[kind]:
                 result = _compat.run_without_tracing(entry_point, module, args, kwargs)
                 if result is not NOT_CAPTURED:
+                    if graph.is_idle and (sizes := _call_sizes(args, kwargs)):
+                        self._idle[kind] = sizes, graph
                     return result
             self.refusal = self._refusals.get(kind)
             if self.refusal is None:
                 return self._capture(kind, module, args, kwargs)
         return getattr(self._owner, self._method)(module, *args, **kwargs)
+
+    def _run_idle(self, graph: FusedGraph, module: nn.Module, args: Any, kwargs: Any) -> Any:
+        """The module's own code needs no guards, which would be a tenth of a short call."""
+        graph.ran_at, self.refusal, _idle_call.is_under_way = next(call_counter), None, True
+        try:
+            return getattr(self._owner, self._method)(module, *args, **kwargs)
+        finally:
+            _idle_call.is_under_way = False
 
     def _capture(self, kind: Hashable, module: nn.Module, args: Any, kwargs: Any) -> Any:
         # Tracing would draw a lazy module's weights itself, and then rewind the random generator.
@@ -108,7 +143,7 @@ class Capture:
         if result is not NOT_CAPTURED:  # It had no tensor operation, and has already run.
             self._refusals[kind] = NOTHING_TO_FUSE
             return result
-        self._entry_points[kind].append(entry_point)
+        self._entry_points[kind].append((entry_point, self.graphs[-1]))
         if (result := _compat.run_without_tracing(entry_point, *call)) is NOT_CAPTURED:
             raise Refused("TorchDynamo is turned off, or its graph does not fit the call")
         return result

@@ -20,6 +20,8 @@ call_counter = itertools.count(1)
 """Orders the calls of all modules and graphs, so that `explain` can find the latest."""
 
 _TIMED_RUNS = 2  # Runs that are timed node by node for `explain`. The first only warms up.
+# A longer graph repays the time of its guards by sparing the modules' own Python.
+_MOST_IDLE_CALLS = 32
 
 
 def enclosing_classes(node: Node) -> list[type]:
@@ -59,6 +61,8 @@ class FusedGraph:
         self._last_sizes: Hashable = None
         self._pruned: Callable[..., Any] | None = None
         self._classes = dict(modules.values())
+        self._is_short = len(graph.nodes) - len(inputs) <= _MOST_IDLE_CALLS
+        self.is_idle = False  # Whether the module's own code is faster at the latest sizes.
         self.ran_at = 0
         self.seconds: dict[str, float] = {}  # Of an early run, by the class of each layer.
 
@@ -83,12 +87,12 @@ class FusedGraph:
         varying = tuple([inputs[index] for index in self._varying])
         sizes = backends.signature((backends.requested(), varying))
         if sizes is None or sizes != self._last_sizes:
-            self._last_sizes, self._pruned = sizes, None
+            self._last_sizes, self._pruned, self.is_idle = sizes, None, False
         elif self._pruned is None:
             needed = tuple(site for site in self.sites if not site.is_always_stock())
             if needed not in self._pruned_graphs:
                 self._pruned_graphs[needed] = self._with_sites(needed, self._module).forward
-            self._pruned = self._pruned_graphs[needed]
+            self._pruned, self.is_idle = self._pruned_graphs[needed], self._is_short and not needed
         return self._pruned or self._run
 
     def _timed_run(self, inputs: tuple[Any, ...]) -> Any:

@@ -1,6 +1,5 @@
 // Attention with one head of one sample in each lane, a few queries at a time. The weights never
 // leave the cache, and backward recomputes them.
-#include <cstdlib>
 #include "cpu/attention/by_rows.h"
 #include "cpu/common/activation.h"
 #include "cpu/common/batched.h"
@@ -121,7 +120,6 @@ class Factors {
 };
 
 bool goes_by_rows(In key, In value) {
-  if (const char* e = getenv("ROWS")) return *e == '1';
   return key.size[2] * (key.size[3] + value.size[3]) > 2048;
 }
 

@@ -13,9 +13,13 @@ TSFAST_INLINE Vec sigmoid(Vec x) {
   return (x < 0 ? small : splat(1)) / (1 + small);
 }
 
-// Near 0 the quotient would cancel, so a Taylor series takes over.
+// Near 0 the quotient would cancel, so a Taylor series takes over. Near 1 the distance from 1
+// is computed, since the derivative depends on that.
 TSFAST_INLINE Vec tanh(Vec x) {
-  const Vec small = power_of_two(to_base_two(-2 * abs(x))), far = (1 - small) / (1 + small);
+  const Vec small = power_of_two(to_base_two(-2 * abs(x)));
+  const Ints is_near_one = small < 0.25f;
+  const Vec ratio = (is_near_one ? 2 * small : 1 - small) / (1 + small);
+  const Vec far = is_near_one ? 1 - ratio : ratio;
   const Vec square = x * x, high = (square * (62.f / 2835) - 17.f / 315) * square + 2.f / 15;
   const Vec near = x + x * square * (high * square - 1.f / 3);
   return abs(x) < 0.25f ? near : x < 0 ? -far : far;

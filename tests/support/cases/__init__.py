@@ -12,6 +12,8 @@ import pkgutil
 
 import pytest
 
+from tsfast import functional
+
 TYPICAL, LARGE, FREE_SIZES = {}, [], {}
 for _found in pkgutil.iter_modules(__path__):
     _module = importlib.import_module(f"{__name__}.{_found.name}")
@@ -19,4 +21,6 @@ for _found in pkgutil.iter_modules(__path__):
     LARGE += getattr(_module, "LARGE", [])
     FREE_SIZES |= getattr(_module, "FREE_SIZES", {})
 
+# The others are only called by rules, which vouch for their arguments.
+PUBLIC = {name: case for name, case in TYPICAL.items() if hasattr(functional, case.op)}
 each_case = pytest.mark.parametrize("case", TYPICAL.values(), ids=TYPICAL)

@@ -65,8 +65,27 @@ class Attention(Dropping):
         return {"y": out, "scores": scores if self.need_scores else None}
 
 
-TYPICAL = {"attention": Attention((3, 7, 13, 4), rate=0.2)}
-LARGE = [Attention((17, 4, 42, 4), keys=42, value_features=4)]
+@frozen
+class LargeHeads(Attention):
+    """Its keys and values are too many for a head in each lane."""
+
+    limits = 2, 3, 110, 70
+
+    @staticmethod
+    def draw_options(random, shape):
+        options = Attention.draw_options(random, shape)
+        fewest = 2048 // (shape[3] + options["value_features"])
+        return options | {"keys": fewest + draw_size(random, 40)}
+
+
+TYPICAL = {
+    "large_heads": LargeHeads((2, 2, 53, 20), keys=67, value_features=13, rate=0.2),
+    "attention": Attention((3, 7, 13, 4), rate=0.2),
+}
+LARGE = [
+    Attention((17, 4, 42, 4), keys=42, value_features=4),
+    LargeHeads((3, 3, 100, 64), keys=130, value_features=64, rate=0.1),
+]
 FREE_SIZES = {
     "attention_forward": [("value", 3)],
 }

@@ -249,4 +249,51 @@ class Gated(Part):
         return self.drop(F.gelu(h * gate if self.style % 2 else gate * x)) + x
 
 
-PARTS = Normalised, Normalised, Patched, Mixed, Attended, FedForward, Decomposed, Gated
+class Convolved(Part):
+    taps = 3
+
+    def build(self, choose):
+        self.branches = nn.ModuleList(nn.Conv1d(WIDTH, WIDTH, n, padding=n // 2) for n in (1, 3, 9))
+        self.causal = nn.Conv1d(WIDTH, WIDTH, 2, padding=3 * (self.style % 2), dilation=3)
+
+    def compute(self, x, tap):
+        rows = x.mT
+        parts = [tap(0, branch(rows)) for branch in self.branches]
+        h = sum(parts) if self.style % 3 else tap(1, torch.stack(parts, -1)).mean(-1)
+        if self.style % 2:
+            return self.drop(tap(2, self.causal(h))[:, :, :-3].contiguous()).mT
+        return self.drop(self.causal(tap(2, F.pad(h, (3, 0))))).mT
+
+
+class FedForwardByConvolutions(Part):
+    taps = 4
+
+    def build(self, choose):
+        self.up, self.down = nn.Conv1d(WIDTH, 12, 1), nn.Conv1d(12, WIDTH, 1)
+
+    def compute(self, x, tap):
+        y = tap(2, self.down(tap(1, self.drop(F.gelu(tap(0, self.up(x.mT)))))))
+        return x + tap(3, self.drop(y.mT) if self.style % 2 else self.drop(y).mT)
+
+
+class TorchsOwn(Part):
+    taps = 2
+
+    def build(self, choose):
+        options = {"dropout": self.rate, "batch_first": choose([False, True])}
+        self.attention = nn.MultiheadAttention(WIDTH, 2, **options)
+        self.recurrent = choose([nn.GRU, nn.RNN])(WIDTH, WIDTH, 2, **options)
+
+    def compute(self, x, tap):
+        if self.style % 2:
+            states, last = self.recurrent(x)
+            return self.drop(tap(0, states)) + tap(1, last).mean()
+        memory = x if self.style % 3 else tap(1, x.sin())
+        y, _ = self.attention(x, memory, memory, need_weights=self.style % 4 == 0)
+        return self.drop(tap(0, y))
+
+
+PARTS = (
+    *(Normalised, Normalised, Patched, Mixed, Attended, FedForward, Decomposed, Gated),
+    *(Convolved, FedForwardByConvolutions, TorchsOwn),
+)

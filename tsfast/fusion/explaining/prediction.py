@@ -49,7 +49,9 @@ def _likely_op(module: nn.Module) -> str | None:
     if isinstance(module, nn.Conv1d):
         if module.groups == module.in_channels == module.out_channels:
             return "depthwise_conv1d"
-        return "pointwise_conv1d" if module.kernel_size == (1,) else None
+        if module.stride != (1,):
+            return None
+        return "pointwise_conv1d" if module.kernel_size == (1,) else "conv1d"
     if isinstance(module, nn.Dropout):
         return "dropout" if module.p else None
     for cls, op in _OPS.items():
@@ -67,8 +69,10 @@ _OPS = {
     nn.AvgPool1d: "decompose",
     nn.BatchNorm1d: "batch_norm",
     nn.GELU: "gelu",
+    nn.GRU: "recurrent_layers",
     nn.LayerNorm: "layer_norm",
     nn.Linear: "linear",
+    nn.MultiheadAttention: "multi_head_attention",
     nn.ReplicationPad1d: "patch_embed",
 }
 

@@ -69,7 +69,7 @@ class Report:
 
     Attributes:
         entries: An `Entry` for each finding, in the order of `named_modules`.
-        unfused_dropout: The paths of the dropout layers that `fuse_dropout=True` would add.
+        unfused_dropout: The paths of the dropout layers whose masks `fuse_dropout=True` changes.
         timing: The times with and without `accelerate`, or None if there was no example.
         is_prediction: Whether the entries are guessed from the model's layers, because there was
             neither an example nor a call of the accelerated model.
@@ -103,8 +103,8 @@ class Report:
         if count := len(self.unfused_dropout):
             layers = "1 layer" if count == 1 else f"{count} layers"
             lines.append(
-                f"fuse_dropout=True would fuse dropout in {layers}: "
-                "faster training, with other masks for a seed"
+                f"fuse_dropout=True would change the masks of dropout in {layers}: "
+                "training is then a little faster on a CPU, and dropout is fused on a GPU too"
             )
         if self.timing:
             lines.append(str(self.timing))

@@ -14,7 +14,6 @@ from .linear import linear, product
 from .multi_head_attention import (
     multi_head_attention_forward,
     native_encoder_layer,
-    native_multi_head_attention,
 )
 from .patch_embed import patch_embed
 from .patch_mixer import patch_mixer
@@ -35,7 +34,6 @@ RULES: tuple[Rule, ...] = (
     attention,
     scaled_dot_product_attention,
     multi_head_attention_forward,
-    native_multi_head_attention,
     native_encoder_layer,
     recurrent_network,
     feed_forward,

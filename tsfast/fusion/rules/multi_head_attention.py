@@ -19,7 +19,7 @@ _OFF = "add_zero_attn", "use_separate_proj_weight", "is_causal"
 
 
 def multi_head_attention_forward(pattern: Pattern, node: Node) -> Iterator[Match]:
-    """What `nn.MultiheadAttention` calls in general. Its tokens are `[tokens, batch, features]`."""
+    """What `nn.MultiheadAttention` calls. Its tokens are `[tokens, batch, features]`."""
     require(node.target is F.multi_head_attention_forward)
     call = inspect.signature(F.multi_head_attention_forward).bind(*node.args, **node.kwargs)
     call.apply_defaults()
@@ -31,16 +31,6 @@ def multi_head_attention_forward(pattern: Pattern, node: Node) -> Iterator[Match
     inputs = [given[key] for key in (*_TOKENS, "num_heads", *_PROJECTIONS)]
     replacement = call_with(dropout=dropout, batch_first=False)
     yield pattern.match(multi_head_attention, pattern.take_results(node, 1), inputs, replacement)
-
-
-def native_multi_head_attention(pattern: Pattern, node: Node) -> Iterator[Match]:
-    """What it calls in inference, if its batch comes first."""
-    require(name(node) == "_native_multi_head_attention" and len(node.args) > 9 and not node.kwargs)
-    query, key, value, _, heads, *projections, mask = node.args[:10]
-    require(mask is None)
-    pattern.add(node)
-    inputs = query, key, value, heads, *projections
-    yield pattern.match(multi_head_attention, pattern.take_results(node, 1), inputs)
 
 
 def native_encoder_layer(pattern: Pattern, node: Node) -> Iterator[Match]:
