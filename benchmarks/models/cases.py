@@ -12,7 +12,10 @@ import torch
 from torch import Tensor, nn
 
 HORIZON, VARIABLES = 96, 7
-PACKAGES = ("torch", "transformers", "neuralforecast", "darts", "basicts", "granite-tsfm", "pypots")
+PACKAGES = (
+    *("torch", "onnxruntime", "transformers", "neuralforecast"),
+    *("darts", "basicts", "granite-tsfm", "pypots"),
+)
 
 
 class Case(NamedTuple):

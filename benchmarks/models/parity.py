@@ -1,7 +1,8 @@
-"""Train three models on ETTh1, stock and accelerated, and compare their test scores.
+"""Train three models on ETTh1, stock and accelerated, and compare their losses and scores.
 
 The twins share their first weights, their batches and their seed. With default flags they also
-draw the same dropout masks; with `fuse_dropout` they differ as two seeds do.
+draw the same dropout masks, so their losses must agree at every step. With `fuse_dropout` they
+differ as two seeds do.
 """
 
 import argparse
@@ -27,6 +28,9 @@ MODELS = {
 TRAINING_END, TEST_START, TEST_END = 8640, 11520, 14400
 # How far, relatively, a twin's scores may lie from the stock model's.
 TWINS = {"default": ({}, 0.005), "fuse_dropout": ({"fuse_dropout": True}, 0.02)}
+STEP_TOLERANCE = (
+    1e-3  # Of each step's loss, with default flags. Rounding errors add up in training.
+)
 
 
 def read_series(path: Path) -> Tensor:
@@ -44,7 +48,11 @@ def errors(case: Case, model: nn.Module, windows: Tensor) -> Tensor:
     return case.forecast(model, past.contiguous()) - future
 
 
-def fit_and_score(case: Case, model: nn.Module, series: Tensor, epochs: int) -> dict[str, float]:
+def fit_and_score(
+    case: Case, model: nn.Module, series: Tensor, epochs: int
+) -> tuple[dict[str, float], Tensor]:
+    """The test scores, and each step's loss."""
+
     def windows(rows: Tensor) -> Tensor:
         return rows.unfold(0, case.lookback + HORIZON, 1).mT
 
@@ -54,18 +62,21 @@ def fit_and_score(case: Case, model: nn.Module, series: Tensor, epochs: int) -> 
     steps = epochs * (len(training) // case.batch)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, steps)
     torch.manual_seed(0)
+    losses = []
     for _ in range(epochs):
         shuffled = torch.randperm(len(training), generator=order)
         for batch in shuffled[: steps // epochs * case.batch].split(case.batch):
             optimiser.zero_grad()
-            errors(case, model, training[batch]).square().mean().backward()
+            loss = errors(case, model, training[batch]).square().mean()
+            loss.backward()
+            losses.append(loss.item())
             optimiser.step()
             schedule.step()
     with torch.no_grad():
         batches = windows(series[TEST_START - case.lookback : TEST_END]).split(case.batch)
         missed = torch.cat([errors(case, model.eval(), batch) for batch in batches])
     mse, mae = missed.square().mean().item(), missed.abs().mean().item()
-    return {"mse": round(mse, 5), "mae": round(mae, 5)}
+    return {"mse": round(mse, 5), "mae": round(mae, 5)}, torch.tensor(losses)
 
 
 def main() -> None:
@@ -87,11 +98,15 @@ def main() -> None:
     for name, (build, op) in MODELS.items():
         torch.manual_seed(0)
         case = build()
-        stock = fit_and_score(case, copy.deepcopy(case.model), series, options.epochs)
-        results[name] = {"stock": stock}
+        stock, stock_losses = fit_and_score(case, copy.deepcopy(case.model), series, options.epochs)
+        results[name] = {"stock": stock | {"steps": len(stock_losses)}}
         for twin, (flags, tolerance) in TWINS.items():
             model = tsfast.accelerate(copy.deepcopy(case.model), **flags)
-            scores = results[name][twin] = fit_and_score(case, model, series, options.epochs)
+            scores, losses = fit_and_score(case, model, series, options.epochs)
+            gap = (losses / stock_losses - 1).abs().max().item()
+            results[name][twin] = scores | {"largest_gap_in_a_step": float(f"{gap:.2g}")}
+            if not flags and not gap <= STEP_TOLERANCE:
+                faults.append(f"{name}, in the loss of a step")
             if f"{op} on the cpu back end" not in str(tsfast.explain(model)):
                 raise SystemExit(f"The kernel of {op} did not run in {name}.")
             if not all(abs(scores[key] / stock[key] - 1) <= tolerance for key in ("mse", "mae")):
@@ -101,7 +116,7 @@ def main() -> None:
         report = {"epochs": options.epochs, "models": results}
         options.output.write_text(json.dumps(report, indent=2) + "\n")
     if faults:
-        raise SystemExit(f"Too far from the stock scores: {'; '.join(faults)}.")
+        raise SystemExit(f"Too far from the stock model: {'; '.join(faults)}.")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
-"""Time whole models from other libraries: stock, after `tsfast.accelerate`, and compiled.
+"""Time whole models from other libraries: stock, after `tsfast.accelerate`, and by its rivals.
 
-Needs the packages of `make test-upstream`. Each model's results are compared first; then its
-versions take turns, and a speed-up is the median of the ratios within a turn.
+Needs the packages of `make test-upstream`.
 """
 
 import argparse
-import copy
 import importlib.metadata
 import json
 import logging
@@ -13,167 +11,108 @@ import os
 import statistics
 import time
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from cases import CASES, HORIZON, PACKAGES, TARGET_MODELS, VARIABLES, Case, patchmixer_repository
-from torch import Tensor, nn
+from cases import (
+    AT_DEFAULT_WIDTHS,
+    CASES,
+    FIRST_EIGHT,
+    HORIZON,
+    PACKAGES,
+    patchmixer_repository,
+)
+from measuring import CONTENDERS, measure
+from products import peak_gflops
 
-import tsfast
-from tsfast._timing import Call, time_in_turns, wall_seconds
+from tsfast.backends import cpu
 from tsfast.bench.environment import environment
 
-CONTENDERS: dict[str, Callable[[nn.Module], Any]] = {
-    "fuse_dropout": partial(tsfast.accelerate, fuse_dropout=True),
-    "default": tsfast.accelerate,
-    "compile": partial(torch.compile, dynamic=False),
-}
+MODES = "training", "inference", "batch 1"
 COLUMNS = {
-    "Training, `fuse_dropout`": ("training", "fuse_dropout"),
-    "Training, default": ("training", "default"),
-    "Training, `torch.compile`": ("training", "compile"),
-    "Inference": ("inference", "fuse_dropout"),
-    "Inference, `torch.compile`": ("inference", "compile"),
-    "Batch 1, training": ("training at batch 1", "default"),
-    "Batch 1, inference": ("inference at batch 1", "default"),
+    "Training": ("training", "default"),
+    "compiled": ("training", "compile"),
+    "compiled with tsfast": ("training", "compile_tsfast"),
+    "products": ("training", "products_share"),
+    "Inference": ("inference", "default"),
+    "compiled ": ("inference", "compile"),
+    "compiled with tsfast ": ("inference", "compile_tsfast"),
+    "ONNX": ("inference", "onnx"),
+    "products ": ("inference", "products_share"),
 }
-# With `fuse_dropout`: the geometric mean over TARGET_MODELS, and the least for any model.
-TARGETS, FLOOR = {"training": 1.9, "inference": 1.7}, 0.97
-AT_BATCH_1 = "training at batch 1", "inference at batch 1"
+# These are measured only for the models at their papers' sizes.
+MORE_COLUMNS = {
+    "Training, `fuse_dropout`": ("training", "fuse_dropout"),
+    "Batch 1": ("batch 1", "default"),
+    "Batch 1, ONNX": ("batch 1", "onnx"),
+}
+GROUPS = {"neuralforecast's": list(AT_DEFAULT_WIDTHS), "the first eight": FIRST_EIGHT}
+# Each group's geometric mean with no flag, in training and in inference.
+TARGETS = {"neuralforecast's": (1.3, 1.15), "the first eight": (2.1, 1.9)}
+TARGETS_WHERE_ONEDNN_LEADS = {"neuralforecast's": (1.7, 1.5), "the first eight": (2.4, 2.1)}
+FLOOR, ONEDNN_LEAD = 0.97, 1.5
 
 
-def infer(case: Case, model: nn.Module, x: Tensor) -> Tensor:
-    with torch.no_grad():
-        return case.forecast(model, x)
+def figures(models: dict[str, Any], mode: str, key: str) -> dict[str, float]:
+    found = {name: result.get(mode, {}).get(key) for name, result in models.items()}
+    return {n: v["speedup"] if isinstance(v, dict) else v for n, v in found.items() if v}
 
 
-def train(case: Case, model: nn.Module, x: Tensor) -> None:
-    model.zero_grad()
-    case.forecast(model, x).square().mean().backward()
+def mean_row(label: str, models: dict[str, Any], columns: dict[str, Any]) -> list[str]:
+    """A user whose rival fails keeps the stock model, so that counts as 1."""
+    cells = []
+    for mode, key in columns.values():
+        found = figures(models, mode, key)
+        found |= {n: 1 for n in models if key in models[n].get(mode, {}).get("failures", ())}
+        is_whole = len(found) == len(models) and key != "products_share"
+        cells.append(f"**{statistics.geometric_mean(found.values()):.2f}**" if is_whole else "")
+    return [f"**Geometric mean of {label}**", "", *cells]
 
 
-def gradient(case: Case, model: nn.Module, x: Tensor) -> Tensor:
-    train(case, model, x)
-    return torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
+def cell(result: dict[str, Any], mode: str, key: str) -> str:
+    value = result.get(mode, {}).get(key)
+    if value is None:
+        return "fails" if key in result.get(mode, {}).get("failures", ()) else ""
+    return f"{value:.0%}" if key == "products_share" else f"{value['speedup']:.2f}"
 
 
-def check_results(case: Case, models: dict[str, nn.Module], x: Tensor) -> None:
-    """In eval mode, where no dropout differs. Compiling that mode's gradients takes too long."""
-    for compute in (infer, gradient):
-        expected = compute(case, models["stock"], x)
-        for name, model in models.items():
-            if name != "stock" and (name != "compile" or compute is infer):
-                error = (compute(case, model, x) - expected).norm() / expected.norm()
-                if not error < 1e-4:
-                    raise SystemExit(f"{name} is off by {error:.1e} in {compute.__name__}().")
-
-
-def against_stock(runs: dict[str, Call], seconds: float) -> dict[str, Any]:
-    """Each run's speed-up over the one called "stock", after two turns that warm up."""
-    for _ in range(2):
-        for run in runs.values():
-            run()
-    times = time_in_turns(runs, seconds)
-    stock = times.pop("stock")
-    result: dict[str, Any] = {"stock_ms": round(1e3 * statistics.median(stock), 2)}
-    for name, samples in times.items():
-        ratios = [before / after for before, after in zip(stock, samples, strict=True)]
-        low, median, high = (round(q, 2) for q in statistics.quantiles(ratios, n=4))
-        result[name] = {"speedup": median, "quartiles": [low, high], "turns": len(stock)}
-    return result
-
-
-def compiles(case: Case, model: nn.Module, x: Tensor) -> bool:
-    """Compile both passes, and leave the model's state as it was."""
-    state = copy.deepcopy(model.state_dict())
-    try:
-        train(case, model.train(), x)
-        model.load_state_dict(state)
-        infer(case, model.eval(), x)
-    except Exception as error:  # One model's failure must not cost the others' results.
-        print(f"torch.compile failed: {str(error).splitlines()[0]}")
-        return False
-    return True
-
-
-def first_call(case: Case, x: Tensor) -> float:
-    """The seconds that `accelerate` adds to the first training step."""
-    stock = case.model.train()
-    accelerated = tsfast.accelerate(copy.deepcopy(stock))
-    train(case, stock, x)  # Warms up.
-    before, after = (wall_seconds(partial(train, case, m, x)) for m in (stock, accelerated))
-    return round(after - before, 1)
-
-
-def time_modes(case: Case, models: dict[str, Any], x: Tensor, seconds: float) -> tuple[Any, Any]:
-    """The speed-ups in training, and in inference."""
-    passes = {name: partial(infer, case, model.eval(), x) for name, model in models.items()}
-    inference = against_stock(passes, seconds)
-    steps = {name: partial(train, case, model.train(), x) for name, model in models.items()}
-    try:
-        steps["stock"]()
-    except ValueError:  # A batch norm over one sample cannot train.
-        return {}, inference
-    return against_stock(steps, 2 * seconds), inference
-
-
-def measure(case: Case, contenders: list[str], seconds: float) -> dict[str, Any]:
-    torch.compiler.reset()
-    x = torch.randn(case.batch, case.lookback, VARIABLES)
-    stock = case.model.eval()
-    models = {"stock": stock, **{n: CONTENDERS[n](copy.deepcopy(stock)) for n in contenders}}
-    if "compile" in models and not compiles(case, models["compile"], x):
-        del models["compile"]
-    check_results(case, models, x)
-    result = dict(zip(TARGETS, time_modes(case, models, x, seconds), strict=True))
-    pair = {name: model for name, model in models.items() if name in ("stock", "default")}
-    result |= zip(AT_BATCH_1, time_modes(case, pair, x[:1], seconds / 2), strict=True)
-    return {"input": list(x.shape), "first_call_s": first_call(case, x), **result}
-
-
-def speedups(models: dict[str, Any], mode: str, contender: str) -> dict[str, float]:
-    results = {name: result[mode].get(contender) for name, result in models.items()}
-    return {name: result["speedup"] for name, result in results.items() if result}
-
-
-def mean_over(names: list[str], found: dict[str, float]) -> float | None:
-    is_whole = all(name in found for name in names)
-    return statistics.geometric_mean(found[name] for name in names) if is_whole else None
-
-
-def table(models: dict[str, Any]) -> str:
-    columns = [speedups(models, *column) for column in COLUMNS.values()]
-    rows = {name: [column.get(name) for column in columns] for name in models}
-    groups = {f"the first {len(TARGET_MODELS)}": TARGET_MODELS, "all": [*CASES | models]}
-    for label, names in groups.items():
-        rows[f"**Geometric mean of {label}**"] = [mean_over(names, column) for column in columns]
-    lines = [["Model", "Batch, lookback", *COLUMNS, "First call, s"], ["---"] * (3 + len(COLUMNS))]
-    for name, values in rows.items():
-        sizes = "{}, {}".format(*models[name]["input"]) if name in models else ""
-        wait = str(models[name]["first_call_s"]) if name in models else ""
-        lines.append([name, sizes, *["" if v is None else f"{v:.2f}" for v in values], wait])
+def table(models: dict[str, Any], columns: dict[str, Any]) -> str:
+    lines = [["Model", "Batch", *map(str.strip, columns)], ["---", *["--:"] * (1 + len(columns))]]
+    for name, result in models.items():
+        lines.append([name, str(result["input"][0]), *[cell(result, *c) for c in columns.values()]])
+    if set(FIRST_EIGHT) < set(models):
+        lines.append(mean_row("the first eight", {n: models[n] for n in FIRST_EIGHT}, columns))
+    lines.append(mean_row("all", models, columns))
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def misses(models: dict[str, Any]) -> list[str]:
-    found = []
-    for mode, target in TARGETS.items():
-        gains = speedups(models, mode, "fuse_dropout")
+def tables(models: dict[str, Any]) -> str:
+    wide = {name: result for name, result in models.items() if name in AT_DEFAULT_WIDTHS}
+    others = {name: result for name, result in models.items() if name not in wide}
+    groups = (wide, COLUMNS), (others, COLUMNS | MORE_COLUMNS)
+    return "\n\n".join(table(*group) for group in groups if group[0])
+
+
+def misses(stored: dict[str, Any]) -> list[str]:
+    peaks, found = stored["peak_gflops"], []
+    leads = peaks["oneDNN"] >= ONEDNN_LEAD * peaks["MKL"]
+    for index, mode in enumerate(MODES[:2]):
+        gains = figures(stored["models"], mode, "default")
         found += [f"{name}: {gain}x in {mode}" for name, gain in gains.items() if gain < FLOOR]
-        if (mean := mean_over(TARGET_MODELS, gains)) and mean < target:
-            found.append(f"the mean in {mode} is {mean:.2f}x, not {target}x")
-    for mode in AT_BATCH_1:
-        gains = speedups(models, mode, "default")
-        found += [f"{name}: {gain}x in {mode}" for name, gain in gains.items() if gain < FLOOR]
+        for group, targets in (TARGETS_WHERE_ONEDNN_LEADS if leads else TARGETS).items():
+            if set(GROUPS[group]) <= set(gains):
+                mean = statistics.geometric_mean(gains[name] for name in GROUPS[group])
+                if mean < targets[index]:
+                    found.append(f"{group} in {mode}: {mean:.2f}x, not {targets[index]}x")
     return found
 
 
 def setting() -> dict[str, Any]:
     return {
         "processor": environment()["processor"],
+        "instruction_set": cpu.instruction_set,
         "threads": torch.get_num_threads(),
         "keeps_freed_memory": os.environ.get("MALLOC_MMAP_MAX_") == "0",
         "versions": {name: importlib.metadata.version(name) for name in PACKAGES},
@@ -185,16 +124,23 @@ def merged(old: dict[str, Any] | None, new: dict[str, Any]) -> dict[str, Any]:
     """A contender that was left out keeps its last ratios, if the input is the same."""
     if old is None or old["input"] != new["input"]:
         return new
-    return new | {mode: old[mode] | new[mode] for mode in TARGETS}
+    return new | {mode: old[mode] | new[mode] for mode in MODES if mode in old}
 
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--model", action="append", help="only the models whose names hold this; repeatable")
-    add("--without", action="append", choices=CONTENDERS, default=[], help="leave a contender out")
+    add(
+        "--without",
+        action="append",
+        choices=CONTENDERS[1:],
+        default=[],
+        help="leave a contender out",
+    )
     add("--patchmixer", type=Path, help="add the model in this clone of Zeying-Gong/PatchMixer")
     add("--seconds", type=float, default=2, help="time for inference; training gets twice that")
+    add("--threads", type=int, default=1, help="for every contender")
     add("--output", type=Path, help="merge the results into this JSON file")
     add("--table", action="store_true", help="only print the table of the results in --output")
     options = parser.parse_args()
@@ -223,27 +169,31 @@ def main() -> None:
     has_file = options.output and options.output.is_file()
     stored = json.loads(options.output.read_text()) if has_file else {}
     if options.table:
-        print(table(stored["models"]))
+        print(tables(stored["models"]))
         return
+    torch.set_num_threads(options.threads)
     here, models = setting(), stored.get("models", {})
     if any(stored.get(key) != value for key, value in here.items()):
         if models and (options.model or options.without):
             raise SystemExit(f"{options.output} is from another setting: run it all, or move it.")
         models = {}
-    os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1")
+    os.environ.update(HF_HUB_DISABLE_TELEMETRY="1")
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    contenders = [name for name in CONTENDERS if name not in options.without]
+    stored = here | {"peak_gflops": peak_gflops()}
     for name, build in options.cases.items():
+        is_at_papers_size = name not in AT_DEFAULT_WIDTHS
+        left_out = {*options.without, *([] if is_at_papers_size else ["fuse_dropout"])}
         torch.manual_seed(0)
         start = time.perf_counter()
-        models[name] = merged(models.get(name), measure(build(), contenders, options.seconds))
-        models = {key: models[key] for key in CASES | models if key in models}
+        result = measure(build(), set(CONTENDERS) - left_out, is_at_papers_size, options.seconds)
+        models[name] = merged(models.get(name), result)
+        stored["models"] = {key: models[key] for key in CASES | models if key in models}
         print(f"{name} took {time.perf_counter() - start:.0f} s", flush=True)
         if options.output:
-            options.output.write_text(json.dumps(here | {"models": models}, indent=2) + "\n")
-    print(table(models))
-    if missed := misses(models):
+            options.output.write_text(json.dumps(stored, indent=2) + "\n")
+    print(tables(stored["models"]))
+    if missed := misses(stored):
         raise SystemExit(f"Short of the target: {'; '.join(missed)}.")
 
 

@@ -17,6 +17,7 @@ _OPS = (
     *("batch_norm", "depthwise_conv1d", "pointwise_conv1d", "dropout"),
     *("decompose", "decompose_exponential", "layer_norm", "softmax_gate"),
 )
+_IN_ANY_MODEL = "linear", "batched_product"
 
 
 def twins(model, **options):
@@ -30,7 +31,7 @@ def statuses(model):
 @contextmanager
 def fused_ops():
     """Collect the names of the tsfast ops that run. Those of probes and dry runs do not count."""
-    ran, find_corrections, fused = set(), dry_run.find_corrections, Site.fused
+    ran, find_corrections, call_site = set(), dry_run.find_corrections, Site.__call__
 
     def spy(name, op):
         @functools.wraps(op)
@@ -42,8 +43,9 @@ def fused_ops():
         return record
 
     def record_site(site, *args):
-        outputs = fused(site, *args)
-        ran.update({site.match.op} - {"linear"})  # Nearly every model has one.
+        outputs = call_site(site, *args)
+        if site.latest.backend != "reference" and site.match.op not in _IN_ANY_MODEL:
+            ran.add(site.match.op)
         return outputs
 
     def uncounted(*args):
@@ -55,7 +57,7 @@ def fused_ops():
 
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(dry_run, "find_corrections", uncounted))
-        stack.enter_context(mock.patch.object(Site, "fused", record_site))
+        stack.enter_context(mock.patch.object(Site, "__call__", record_site))
         for name in _OPS:
             replacement = spy(name, getattr(functional, name))
             stack.enter_context(mock.patch.object(functional, name, replacement))

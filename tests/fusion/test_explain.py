@@ -42,12 +42,15 @@ def test_after_a_call_it_names_each_kernel_and_the_rest_of_the_time():
         (entry.path, entry.reason.split()[0]) for entry in report if entry.status == "fused"
     ] == [
         ("", "patch_embed"),
+        ("", "dropout"),
         ("revin_layer", "revin_norm"),
         ("revin_layer", "revin_denorm"),
         ("PatchMixer_blocks.0", "patch_mixer"),
         ("PatchMixer_blocks.1", "patch_mixer"),
         ("head0.1", "linear"),
+        ("head0.2", "dropout"),
         ("head1.1", "linear"),
+        ("head1.2", "dropout"),
     ]
     assert not report.is_prediction and "prediction" not in str(report)
     assert {"Block (fused)", "Dropout", "Flatten"} <= {name for name, _ in report.seconds}
@@ -118,7 +121,7 @@ def test_an_example_is_timed_on_copies(size_limits):
     torch.testing.assert_close((model.state_dict(), torch.get_rng_state()), before, rtol=0, atol=0)
     assert all(parameter.grad is None for parameter in model.parameters())
     assert min(report.timing.before, report.timing.after, report.timing.with_fused_dropout) > 0
-    assert {name for name, _ in report.timing.layers} == {"Sequential", "BatchNorm1d"}
+    assert {name for name, _ in report.timing.layers} == {"Sequential", "Linear", "BatchNorm1d"}
     assert "Forward and backward: " in str(report) and "% " in str(report)
     assert {entry.status for entry in report} == {"left"}
 
@@ -130,7 +133,7 @@ def test_tsfast_layers_are_listed_and_not_touched():
 
 
 def test_a_model_with_nothing_to_fuse():
-    report = tsfast.explain(nn.GRU(4, 2))
+    report = tsfast.explain(nn.LSTM(4, 2))
     assert list(report) == []
     assert "Found no" in str(report)
 

@@ -5,6 +5,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+import tsfast
+
 from .blocks import WIDTH, rows, tokens
 from .comparing import assert_same_step, fused_ops, statuses, twins
 
@@ -125,7 +127,9 @@ def test_a_batched_product_broadcasts_as_matmul_does(left, right):
         def forward(self, x):
             return F.dropout(x @ self.weight)
 
-    assert_same_step(*twins(Product()), torch.randn(left), {"batched_product", "dropout"})
+    own, fused = twins(Product())
+    assert_same_step(own, fused, torch.randn(left), {"dropout"})
+    assert "batched_product on the cpu back end" in str(tsfast.explain(fused))
 
 
 def test_a_product_with_a_matrix_is_a_linear_layer():

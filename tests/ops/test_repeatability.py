@@ -18,6 +18,12 @@ def results(case, backend, **changes):
     return Trial(dataclasses.replace(case, **changes), backend).run()
 
 
+def from_kernels(case, results):
+    """A recurrence leaves its parameters' gradients to torch's own product and sum."""
+    by_torch = ("dweight", "dbias") if case.op == "recurrence" else ()
+    return {name: result for name, result in results.items() if name not in by_torch}
+
+
 def assert_identical(first, second):
     assert [name for name in first if not same_bits(first[name], second[name])] == []
 
@@ -32,9 +38,7 @@ def test_two_runs(fused, case):
 @each_case
 def test_any_number_of_threads(cpu, case):
     case = case.resized((131, 40, 21))
-    alone = results(case, cpu)
-    if case.op == "recurrence":  # One of torch's products gives it.
-        del alone["dweight"]
+    alone = from_kernels(case, results(case, cpu))
     for threads in (2, 3, 5):
         assert_identical(alone, results(case, cpu, threads=threads))
 
@@ -83,4 +87,4 @@ def test_many_chunks_give_the_same_bits_on_any_number_of_threads(cpu, case):
     alone, shared = (
         Trial(dataclasses.replace(case, threads=threads), cpu).run() for threads in (1, 3)
     )
-    assert all(same_bits(alone[name], shared[name]) for name in alone)
+    assert_identical(from_kernels(case, alone), shared)
