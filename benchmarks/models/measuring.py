@@ -80,7 +80,8 @@ def note_failure(name: str, error: Exception, failures: dict[str, str]) -> None:
     """A rival's failure must not cost the others' results."""
     if name in ACCELERATED:
         raise error
-    failures[name] = next(iter(str(error).strip().splitlines()), type(error).__name__)[:120]
+    failures[name] = type(error).__name__
+    print(f"{name} failed: {str(error).strip()[:200]}")
 
 
 def time_inference(

@@ -3,6 +3,7 @@
 import copy
 import tempfile
 from collections.abc import Callable
+from typing import Any
 
 import onnxruntime
 import torch
@@ -26,12 +27,15 @@ def exported(case: Case, x: Tensor) -> Callable[[], Tensor]:
     # Spinning threads would slow down the contender whose turn is next.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     model, example = _Forecaster(case).eval(), (torch.randn_like(x),)
-    with tempfile.TemporaryDirectory() as folder, torch.no_grad():
-        path = f"{folder}/model.onnx"
-        try:
-            torch.onnx.export(model, example, path, dynamo=False)
-        except Exception:  # The newer exporter is much slower, and knows other operators.
-            torch.onnx.export(model, example, path, dynamo=True, verbose=False)
-        session = onnxruntime.InferenceSession(path, options)
+
+    def load(**exporter: Any) -> Any:
+        with tempfile.TemporaryDirectory() as folder, torch.no_grad():
+            torch.onnx.export(model, example, f"{folder}/model.onnx", verbose=False, **exporter)
+            return onnxruntime.InferenceSession(f"{folder}/model.onnx", options)
+
+    try:
+        session = load(dynamo=False)
+    except Exception:  # The newer exporter is much slower, and knows other operators.
+        session = load(dynamo=True)
     inputs = {session.get_inputs()[0].name: x.numpy()}
     return lambda: torch.from_numpy(session.run(None, inputs)[0])
