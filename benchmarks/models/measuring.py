@@ -13,7 +13,7 @@ from cases import Case
 from torch import Tensor, nn
 
 import tsfast
-from tsfast._timing import Call, time_in_turns
+from tsfast._timing import Call, time_in_turns, wall_seconds
 
 ACCELERATED: dict[str, Callable[[nn.Module], Any]] = {
     "default": tsfast.accelerate,
@@ -24,6 +24,7 @@ COMPILED: dict[str, Callable[[nn.Module], Any]] = {
     "compile_tsfast": partial(torch.compile, dynamic=False, backend="tsfast"),
 }
 CONTENDERS = *ACCELERATED, *COMPILED, "onnx"
+_SHORT_SECONDS = 0.05
 
 
 class Mismatch(Exception):
@@ -54,9 +55,16 @@ def gradient(model: nn.Module) -> Tensor:
     return torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
 
 
+def seconds_when_warm(run: Call) -> float:
+    """A short run is made twice, or its time would depend on what the one before left in cache."""
+    run()
+    return wall_seconds(run)
+
+
 def against_stock(runs: dict[str, Call], seconds: float) -> dict[str, Any]:
     """Each run's speed-up over the one called "stock": the median of the ratios within a turn."""
-    times = time_in_turns(runs, seconds)
+    is_short = wall_seconds(runs["stock"]) < _SHORT_SECONDS
+    times = time_in_turns(runs, seconds, timer=seconds_when_warm if is_short else wall_seconds)
     stock = times.pop("stock")
     result: dict[str, Any] = {"stock_ms": round(1e3 * statistics.median(stock), 2)}
     for name, samples in times.items():

@@ -110,7 +110,8 @@ def test_a_look_alike_is_left_alone(build, make_input):
 
 def test_a_narrow_linear_layer_and_no_wide_one(size_limits):
     own, fused = twins(nn.Sequential(nn.Linear(6, 200), nn.Tanh(), nn.Linear(200, 200)))
-    assert_same_step(own, fused, torch.randn(128, 6, 19).mT, ())
+    with mock.patch("tsfast.backends.onednn.outruns_mkl", lambda: False):
+        assert_same_step(own, fused, torch.randn(128, 6, 19).mT, ())
     assert statuses(fused) == {"0": "fused", "2": "left"}
 
 

@@ -50,7 +50,6 @@ def test_after_a_call_it_names_each_kernel_and_the_rest_of_the_time():
         ("head0.1", "linear"),
         ("head0.2", "dropout"),
         ("head1.1", "linear"),
-        ("head1.2", "dropout"),
     ]
     assert not report.is_prediction and "prediction" not in str(report)
     assert {"Block (fused)", "Dropout", "Flatten"} <= {name for name, _ in report.seconds}

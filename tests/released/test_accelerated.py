@@ -39,9 +39,12 @@ def test_a_pickled_model_stays_fused_and_can_be_restored(file, name, fuse_dropou
         torch.testing.assert_close(found, output, rtol=1e-4, atol=1e-5)
 
     if name in DROPOUT_ALONE:
-        with tsfast.use_backend("cpu"), counting_launches() as launches:
-            model[0].train()(x)
-        assert bool(launches) == fuse_dropout
+        kept = {}
+        for backend in "reference", "cpu":
+            torch.manual_seed(0)
+            with tsfast.use_backend(backend), counting_launches() as launches:
+                kept[backend] = model[0].train()(x) != 0
+        assert launches and torch.equal(*kept.values()) != fuse_dropout
 
     torch.manual_seed(0)
     torch.testing.assert_close(subjects.call(tsfast.restore(model).eval(), x), output)

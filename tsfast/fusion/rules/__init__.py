@@ -10,11 +10,8 @@ from .depthwise_conv1d import depthwise_conv1d
 from .dropout import activation_and_dropout, dropout
 from .feed_forward import feed_forward
 from .layer_norm import layer_norm
-from .linear import linear, product
-from .multi_head_attention import (
-    multi_head_attention_forward,
-    native_encoder_layer,
-)
+from .linear import linear, product, product_of_batches
+from .multi_head_attention import multi_head_attention_forward, native_encoder_layer
 from .patch_embed import patch_embed
 from .patch_mixer import patch_mixer
 from .recurrence import recurrent_network
@@ -22,9 +19,14 @@ from .revin import revin_denorm, revin_norm
 from .softmax_gate import softmax_gate
 from .summed_convolutions import added_convolutions, stacked_convolutions
 
-# The torch.compile back end leaves these out: Inductor does as well by fusing them into their
-# neighbours.
-ONLY_EAGER: tuple[Rule, ...] = (batch_norm, layer_norm, activation_and_dropout)
+# The torch.compile back end leaves these out.
+ONLY_EAGER: tuple[Rule, ...] = (
+    # Inductor does as well by fusing them into their neighbours.
+    *(batch_norm, layer_norm, activation_and_dropout),
+    # The ops that they combine choose by size at each call, which a compiled graph cannot.
+    *(multi_head_attention_forward, native_encoder_layer, recurrent_network),
+    *(feed_forward_of_convolutions, wide_pointwise_conv1d, product_of_batches),
+)
 
 # A call goes to the first rule that matches it, so the larger patterns come first.
 RULES: tuple[Rule, ...] = (
@@ -51,6 +53,9 @@ RULES: tuple[Rule, ...] = (
     conv1d_with_taps,
     linear,
     product,
-    *ONLY_EAGER,
+    product_of_batches,
+    batch_norm,
+    layer_norm,
+    activation_and_dropout,
     dropout,
 )

@@ -30,11 +30,14 @@ def product(pattern: Pattern, node: Node) -> Iterator[Match]:
         require(len(shape(bias)) == 1 and equal(shape(bias)[0], shape(right)[1]))
     else:
         bias, (left, right) = None, pattern.take(node, "matmul", "input", "other")
-    require(len(shape(left)) >= 2 and len(shape(right)) >= 2)
-    if len(shape(right)) == 2:
-        yield pattern.match("linear", [node], (left, right, bias), _with_transposed_weight)
-    else:
-        yield pattern.match(batched_product, [node], (left, right))
+    require(len(shape(left)) >= 2 and len(shape(right)) == 2)
+    yield pattern.match("linear", [node], (left, right, bias), _with_transposed_weight)
+
+
+def product_of_batches(pattern: Pattern, node: Node) -> Iterator[Match]:
+    left, right = pattern.take(node, "matmul", "input", "other")
+    require(len(shape(left)) >= 2 and len(shape(right)) > 2)
+    yield pattern.match(batched_product, [node], (left, right))
 
 
 def _with_transposed_weight(op: Callable[..., Any], x: Tensor, right: Tensor, bias: Any) -> Tensor:
