@@ -68,7 +68,12 @@ def _darts(name: str, batch: int, lookback: int, **settings: Any) -> Case:
 
     quiet = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
     wrapper = getattr(models, name)(
-        lookback, HORIZON, n_epochs=1, pl_trainer_kwargs={"accelerator": "cpu", **quiet}, **settings
+        lookback,
+        HORIZON,
+        n_epochs=1,
+        random_state=0,
+        pl_trainer_kwargs={"accelerator": "cpu", **quiet},
+        **settings,
     )
     # darts builds its network only when it fits.
     wrapper.fit(TimeSeries.from_values(torch.randn(lookback + HORIZON, VARIABLES).numpy()))

@@ -76,5 +76,5 @@ def test_a_short_fit_with_the_launcher(waves):
 
     with fused_ops() as ran:
         actual = fit("fused", [Accelerate()])
-    assert ran == ALL | IN_EVAL | {"dropout"}
+    assert ran == ALL | IN_EVAL
     torch.testing.assert_close(actual, fit("own", []))

@@ -30,18 +30,18 @@ def test_outputs_and_gradients(affine, parameters, ops):
 
 
 @pytest.mark.parametrize(
-    ("name", "settings", "op"),
+    ("name", "settings", "ops"),
     [
-        ("DLinearModel", {}, "decompose"),
-        ("TiDEModel", {"hidden_size": 16}, "feed_forward"),
+        ("DLinearModel", {}, ["decompose"]),
+        ("TiDEModel", {"hidden_size": 16}, ["feed_forward", "dropout"]),
         (
             "TransformerModel",
             {"d_model": 8, "num_encoder_layers": 1, "num_decoder_layers": 1},
-            "layer_norm",
+            ["layer_norm", "feed_forward", "dropout", "multi_head_attention", "attention"],
         ),
     ],
 )
-def test_a_short_fit_then_save_and_load(name, settings, op, waves, quiet_lightning):
+def test_a_short_fit_then_save_and_load(name, settings, ops, waves, quiet_lightning):
     series = darts.TimeSeries.from_values(waves)
 
     def fit(callbacks):
@@ -59,7 +59,7 @@ def test_a_short_fit_then_save_and_load(name, settings, op, waves, quiet_lightni
 
     with fused_ops() as ran:
         fused = fit([Accelerate()])
-    assert ran == {*REVIN, op}
+    assert ran == {*REVIN, *ops}
     own = fit([])
     torch.testing.assert_close(fused.model.state_dict(), own.model.state_dict())
     expected = own.predict(6).values()

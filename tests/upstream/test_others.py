@@ -19,8 +19,8 @@ def test_tiny_time_mixer(training):
         num_input_channels=3, context_length=32, prediction_length=6, d_model=16, num_layers=1
     )
     own, fused = twins(package.TinyTimeMixerForPrediction(config).train(training))
-    ops = {*REVIN, "patch_embed", "layer_norm", "softmax_gate"}
-    ops.add("dropout" if training else "feed_forward")
+    ops = {*REVIN, "patch_embed", "layer_norm", "softmax_gate", "feed_forward"}
+    ops |= {"dropout"} if training else set()
     assert_same_step(own, fused, windows(), ops, lambda model, x: model(x).prediction_outputs)
 
 

@@ -32,4 +32,4 @@ def test_peft_wrappers_are_called_as_modules(family, lora, saved, when):
                 parameter.detach().add_(0.5)
     if when == "before":
         tsfast.accelerate(fused)
-    assert_same_step(own, fused, make_input(), REVIN)
+    assert_same_step(own, fused, make_input(), REVIN | ({"dropout"} if saved else set()))

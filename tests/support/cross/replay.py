@@ -12,11 +12,13 @@ from types import SimpleNamespace
 
 import torch
 
+from tsfast.backends import cpu
 from tsfast.ops.core.registry import PRIMITIVES
 
 _DTYPES = torch.float32, torch.bfloat16, torch.float16, torch.bool, torch.int64
 _MAX_DIMS = 4
 _lock = threading.Lock()
+_LOCAL_KERNELS = cpu.kernels()
 
 
 @functools.cache
@@ -61,4 +63,7 @@ def _call(name, *arguments):
 
 @functools.cache
 def remote_kernels():
-    return SimpleNamespace(**{name: functools.partial(_call, name) for name in PRIMITIVES})
+    names = *PRIMITIVES, "transpose_mask", "transpose_matrix"
+    remote = {name: functools.partial(_call, name) for name in names}
+    # This one works on torch's generator, which is in this process.
+    return SimpleNamespace(**remote, draw_stock_mask=_LOCAL_KERNELS.draw_stock_mask)
