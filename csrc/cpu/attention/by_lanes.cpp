@@ -119,9 +119,7 @@ class Factors {
   Bits bits_[kUnroll] = {};
 };
 
-bool goes_by_rows(In key, In value) {
-  return key.size[2] * (key.size[3] + value.size[3]) > 2048;
-}
+bool goes_by_rows(In key, In value) { return key.size[2] * (key.size[3] + value.size[3]) > 2048; }
 
 Split split_groups(In query, In key) {
   return Split(count_groups(query), kLanes * query.size[2] * (key.size[2] + 4 * query.size[3]));
