@@ -3,10 +3,10 @@
 They hold in float32, on 2 threads, with a warm allocator, against the best rival in the same run.
 The shapes are not those of `tsfast bench`, so that neither set is what the kernels are tuned for.
 
-A bar marks a regression, so it lies about a fifth under the lowest ratio seen with that instruction
-set. Those for AVX2 come from two EPYCs. Those for AVX-512 lie between those and a Xeon's, since some
-processors run its vectors in two halves. These have a bar for each. The figures are an AVX2 EPYC's,
-with the shares of tsfast's time by `perf record -e cpu-clock`:
+A bar marks a regression. The cases below have one for each instruction set. That for AVX2 lies
+about a fifth under the lowest ratio seen on two EPYCs. That for AVX-512 lies well under a Xeon's
+ratio, since some processors run such vectors in two halves. The figures are an AVX2 EPYC's, with
+the shares of tsfast's time by `perf record -e cpu-clock`:
 
     embed          1.9x  Products 74%.
     embed-dropout  6.4x  Products 54%, the mask's hash 28%.
