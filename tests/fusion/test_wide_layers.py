@@ -243,6 +243,12 @@ def test_other_recurrent_layers_are_left_alone(layer):
     assert_same_step(*twins(nn.Sequential(layer)), tokens(), ())
 
 
+def test_a_sequence_that_would_take_minutes_to_trace_is_refused():
+    own, fused = twins(nn.GRU(WIDTH, 5, 2, batch_first=True))
+    assert_same_step(own, fused, torch.randn(1, 1001, WIDTH), ())
+    assert "over 2000 calls" in str(tsfast.explain(fused))
+
+
 def test_a_packed_sequence_is_left_alone():
     def call(model, x):
         return model(nn.utils.rnn.pack_padded_sequence(x, [3, 3, 2, 2, 1, 1, 1]))[0].data

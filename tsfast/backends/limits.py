@@ -73,7 +73,7 @@ def _pointwise_conv1d(x: Tensor, weight: Tensor, bias: Tensor | None, groups: in
 
 def _conv1d(x: Tensor, weight: Tensor, *_: Any) -> bool:
     """While the weights stay in cache, and the rows are long enough to fill the vectors."""
-    rows, _, width = x.shape
+    rows, width = x.shape[0], x.shape[2]
     return weight.numel() <= _most_weights(x, 2**16) and width >= 16 and rows * width >= 1024
 
 

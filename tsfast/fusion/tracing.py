@@ -1,7 +1,6 @@
 """Has TorchDynamo trace one call, quietly, and says if the graph cannot be trusted."""
 
 import contextlib
-import itertools
 import logging
 import random
 import threading
@@ -57,6 +56,7 @@ _RAISING_ON_VALUES = "linalg_", "cholesky", "inverse", "svd"
 _FAST_PATHS = "_native_multi_head_attention", "_transformer_encoder_layer_fwd"
 # Any other call that gives nothing switches a mode, which an error in the graph would leave on.
 _WITHOUT_RESULT = "_assert", "_check", "_log_api_usage_once", "_set_grad_enabled", "setitem"
+_RECURRENT = "gru", "lstm", "rnn_relu", "rnn_tanh"
 _STATEFUL_MODULES = "c10d", "distributed", "forward_ad", "functorch"
 
 _lock = threading.RLock()
@@ -94,12 +94,25 @@ def new_entry_point(owner: type, method: str, name: str) -> FunctionType:
     return FunctionType(code, globals() | names)
 
 
+def _unrolled_calls(target: Any = None, args: Any = (), *rest: Any) -> int:
+    """A recurrent layer is one call in the graph, but is traced step by step."""
+    if getattr(target, "__name__", None) not in _RECURRENT or len(args) != 9:
+        return 1
+    x, _, _, _, layers, _, _, bidirectional, batch_first = args
+    if is_tensor(args[1]) and not value(args[1]).is_floating_point():  # The sequence is packed.
+        return 1
+    steps = value(x).shape[1 if batch_first else 0]
+    return (steps if isinstance(steps, int) else steps.node.hint) * layers * (1 + bidirectional)
+
+
 def _limit_calls(state: Any) -> None:
-    graph, calls = state.graph(), itertools.count()
+    graph, calls = state.graph(), 0
     create_node = graph.create_node
 
     def counted(op: str, *args: Any, **kwargs: Any) -> Any:
-        if op != "placeholder" and next(calls) == MOST_CALLS:
+        nonlocal calls
+        before, calls = calls, calls + (op != "placeholder" and _unrolled_calls(*args))
+        if before <= MOST_CALLS < calls:
             raise Refused(f"it makes over {MOST_CALLS} calls")
         return create_node(op, *args, **kwargs)
 

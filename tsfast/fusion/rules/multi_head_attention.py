@@ -80,9 +80,9 @@ def encoder_layer(x: Tensor, heads: int, *rest: Any) -> Tensor:
     def mix(x: Tensor) -> Tensor:
         return functional.feed_forward(x, *layers, activation=activation)
 
-    for block, norm in ((attend, rest[7:9]), (mix, rest[9:11])):
+    for block, (weight, bias) in ((attend, rest[7:9]), (mix, rest[9:11])):
         if norm_first:
-            x = x + block(functional.layer_norm(x, *norm, eps=eps))
+            x = x + block(functional.layer_norm(x, weight, bias, eps))
         else:
-            x = functional.layer_norm(x + block(x), *norm, eps=eps)
+            x = functional.layer_norm(x + block(x), weight, bias, eps)
     return x
