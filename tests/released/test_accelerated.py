@@ -44,7 +44,9 @@ def test_a_pickled_model_stays_fused_and_can_be_restored(file, name, fuse_dropou
             torch.manual_seed(0)
             with tsfast.use_backend(backend), counting_launches() as launches:
                 kept[backend] = model[0].train()(x) != 0
-        assert launches and torch.equal(*kept.values()) != fuse_dropout
+        assert torch.equal(*kept.values()) != fuse_dropout
+        # The oldest files have an accelerated dropout layer only under the flag.
+        assert bool(launches) == (fuse_dropout or file.stem != "adapters")
 
     torch.manual_seed(0)
     torch.testing.assert_close(subjects.call(tsfast.restore(model).eval(), x), output)

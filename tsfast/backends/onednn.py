@@ -30,7 +30,7 @@ _HAS_BOTH_ON_AMD = (
 
 
 def is_wide(rows: int, outputs: int, inputs: int) -> bool:
-    """Whether a product is large enough to repay the 30 microseconds that oneDNN takes to start."""
+    """Whether a product is large enough to repay the time that oneDNN takes to start."""
     weights = outputs * inputs
     is_large = weights > _LEAST_WEIGHTS and rows * weights >= _LEAST_MULTIPLICATIONS
     return is_large and min(rows, outputs, inputs) >= _LEAST_SIDE
