@@ -52,7 +52,8 @@ def _batch_norm(
         return False
     if not x.movedim(dim, 1).is_contiguous():
         return True
-    return x.numel() >= 2**17 and (norm._uses_batch() or activation == "gelu")
+    has_slow_statistics = norm._uses_batch() and x.dtype == torch.float32
+    return x.numel() >= 2**17 and (has_slow_statistics or activation == "gelu")
 
 
 def _layer_norm(x: Tensor, *_: Any) -> bool:
@@ -74,7 +75,8 @@ def _pointwise_conv1d(x: Tensor, weight: Tensor, bias: Tensor | None, groups: in
 def _conv1d(x: Tensor, weight: Tensor, *_: Any) -> bool:
     """While the weights stay in cache, and the rows are long enough to fill the vectors."""
     rows, width = x.shape[0], x.shape[2]
-    return weight.numel() <= _most_weights(x, 2**16) and width >= 16 and rows * width >= 1024
+    is_narrow = weight.numel() <= _most_weights(x, 2**16)
+    return is_narrow and 16 <= width <= 2**15 and rows * width >= 1024
 
 
 def _depthwise_conv1d(x: Tensor, weight: Tensor, *_: Any, **__: Any) -> bool:
