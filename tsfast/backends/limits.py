@@ -142,11 +142,8 @@ def _batched_product(left: Tensor, right: Tensor) -> bool:
     if sharing > 1 and inputs >= left.shape[-2] and sharing * inputs * outputs >= 2**19:
         return True
     # The results are copied once more, which only a long sum repays.
-    return inputs >= 256 and onednn.is_wide(rows, outputs, inputs) and _has_faster_products(left)
-
-
-def _has_faster_products(x: Tensor) -> bool:
-    return onednn.outruns_mkl() and _is_float32(x)
+    is_wide = inputs >= 256 and onednn.is_wide(rows, outputs, inputs)
+    return is_wide and onednn.outruns_mkl() and _is_float32(left)
 
 
 def _is_float32(x: Tensor) -> bool:

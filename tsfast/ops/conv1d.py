@@ -7,7 +7,6 @@ from torch import Size, Tensor
 
 from ..backends.reference import conv1d as reference
 from .core.arguments import (
-    MOST_STEPS,
     STORAGE,
     empty_layer_gradients,
     empty_result,
@@ -19,7 +18,7 @@ from .core.arguments import (
 )
 from .core.autograd import Differentiable, Tensors
 from .core.registry import primitive
-from .depthwise_conv1d import backward_flops, output_steps
+from .depthwise_conv1d import backward_flops, checked_steps, output_steps
 
 
 def _output_shape(
@@ -30,11 +29,7 @@ def _output_shape(
     expect_parameters(x, (out, inputs, taps), weight=weight)
     in_groups = channels % inputs == 0 and out % (channels // inputs) == 0
     require(in_groups, "the weight must divide the channels into whole groups")
-    for steps, least in ((dilation, 1), (left, 0), (right, 0)):
-        require(least <= steps <= MOST_STEPS, "a dilation or padding is out of range")
-    steps = output_steps(width, taps, 1, dilation, left, right)
-    require(steps > 0, "the kernel is wider than the padded input")
-    return rows, out, steps
+    return rows, out, checked_steps(width, taps, 1, dilation, left, right)
 
 
 def _forward_flops(x: Size, weight: Size, _: Any, *geometry: Any) -> int:

@@ -27,17 +27,22 @@ def output_steps(width: int, taps: int, stride: int, dilation: int, left: int, r
     return (left + width + right - dilation * (taps - 1) - 1) // stride + 1
 
 
+def checked_steps(width: int, taps: int, stride: int, dilation: int, left: int, right: int) -> int:
+    """`output_steps`, for a contract."""
+    for steps, least in ((stride, 1), (dilation, 1), (left, 0), (right, 0)):
+        require(least <= steps <= MOST_STEPS, "a stride, dilation or padding is out of range")
+    steps = output_steps(width, taps, stride, dilation, left, right)
+    require(steps > 0, "the kernel is wider than the padded input")
+    return steps
+
+
 def _output_shape(
     x: Tensor, weight: Tensor, stride: int, dilation: int, left: int, right: int
 ) -> tuple[int, int, int]:
     rows, channels, width = input_sizes("x", x, 3)
     taps = sizes("weight", weight, 3)[2]
     expect_parameters(x, (channels, 1, taps), weight=weight)
-    for steps, least in ((stride, 1), (dilation, 1), (left, 0), (right, 0)):
-        require(least <= steps <= MOST_STEPS, "a stride, dilation or padding is out of range")
-    steps = output_steps(width, taps, stride, dilation, left, right)
-    require(steps > 0, "the kernel is wider than the padded input")
-    return rows, channels, steps
+    return rows, channels, checked_steps(width, taps, stride, dilation, left, right)
 
 
 def _forward_flops(x: Size, weight: Size, *args: Any) -> int:

@@ -127,7 +127,7 @@ class Pattern:
     def take_rate(self, node: Node, rate: Any) -> Dropout:
         """Give this node's dropout to a kernel. Take several in the order in which they draw."""
         if is_number(rate) and rate == 0:
-            return Dropout()
+            return NO_DROPOUT
         masks = self._masks(node)
         require(type(rate) is float and 0 < rate < 1 and masks)
         if masks == "own":
