@@ -51,7 +51,7 @@ class Corrections(NamedTuple):
 class _Saved:
     """What autograd holds in place of a tensor. It lives as long as backward needs that."""
 
-    address: int
+    storage: torch.UntypedStorage  # Held, or a later tensor could be given the same address.
 
 
 class _Run(NamedTuple):
@@ -73,14 +73,14 @@ def _observe(function: Callable[..., Any], inputs: Sequence[Any], written: Colle
     saved: list[weakref.ref[_Saved]] = []
 
     def pack(tensor: Tensor) -> _Saved:
-        note = _Saved(tensor.untyped_storage().data_ptr())
+        note = _Saved(tensor.untyped_storage())
         saved.append(weakref.ref(note))
         return note
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda _: torch.empty(0)):
         outputs = function(*stand_ins)
     # By now, autograd has freed what it saved for any value that was then detached.
-    memory = {note.address for reference in saved if (note := reference())}
+    memory = {note.storage.data_ptr() for reference in saved if (note := reference())}
     kept = {
         index
         for index, tensor in enumerate((*stand_ins, *outputs))
