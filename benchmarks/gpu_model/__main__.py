@@ -40,7 +40,7 @@ def _write_listings(one: Estimate, folder: Path) -> None:
 
 
 def _record(one: Estimate) -> dict[str, object]:
-    times = {"model_us": one.model_us, "rival_us": one.rival_us, "dram_us": one.dram_us}
+    times = {name: getattr(one, name) for name in ("model_us", "stall_us", "rival_us", "dram_us")}
     rounded = {name: us and round(us, 2) for name, us in times.items()}
     return {"backend": one.backend, "case": one.case.name, "precision": one.precision, **rounded}
 

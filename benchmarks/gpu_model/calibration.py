@@ -46,7 +46,8 @@ def model(op: str, elements: int = ELEMENTS) -> Cost:
 
 
 if __name__ == "__main__":
-    print("| Kernel | Published (us) | Model (us) | Error |\n|---|--:|--:|--:|")
+    print("| Kernel | Published (us) | Lower bound | With stalls | Error |\n|---|--:|--:|--:|--:|")
     for name, published in PUBLISHED_US.items():
-        us = model(name).us
-        print(f"| {name} | {published} | {us:.1f} | {us / published - 1:+.1%} |")
+        cost = model(name)
+        error = cost.stall_us / published - 1
+        print(f"| {name} | {published} | {cost.us:.1f} | {cost.stall_us:.1f} | {error:+.1%} |")

@@ -1,52 +1,18 @@
-"""From counts to modelled time: a kernel takes as long as its busiest resource."""
+"""From counts to modelled time: a lower bound by the busiest resource, and the time with stalls."""
 
-import math
 from dataclasses import dataclass
 
+from .device import CLOCKS_PER_US, PIPES, PROCESSORS, SCHEDULERS, dram_us, pipe_of
 from .executor import Counts, Launch
-from .stub import PROCESSORS
-
-CLOCKS_PER_US = 1410
-BYTES_PER_US = 1.4e6
-SCHEDULERS = 4
-
-# The clocks for which one warp's instruction holds a multiprocessor's pipe.
-_PIPES = {
-    "fma": (0.5, "FADD FFMA FMUL IMAD HADD2 HFMA2 HMUL2 HMNMX2 HSET2 HSETP2"),
-    "alu": (
-        0.5,
-        "BMSK CS2R F2FP FCHK FMNMX FSEL FSET FSETP I2FP IABS IADD3 IMNMX ISETP LEA LOP3 MOV P2R "
-        "PLOP3 PRMT R2P SEL SGXT SHF",
-    ),
-    "xu": (2, "BREV F2F F2I FLO FRND I2F MUFU POPC"),
-    "fp64": (1, "DADD DFMA DMUL DSETP"),
-    "mma": (2, "HMMA"),
-}
-_PIPE_OF = {op: (pipe, clocks) for pipe, (clocks, ops) in _PIPES.items() for op in ops.split()}
-
-
-def dram_us(size: float) -> float:
-    return size / BYTES_PER_US
 
 
 def _pipe_clocks(counts: Counts) -> dict[str, float]:
-    clocks = dict.fromkeys(_PIPES, 0.0)
+    clocks = dict.fromkeys(PIPES, 0.0)
     for opcode, count in counts.opcodes.items():
-        name, *modifiers = opcode.split(".")
-        if name in _PIPE_OF:
-            pipe, each = _PIPE_OF[name]
-            half_depth = "1684" in modifiers or ("1688" in modifiers and "TF32" not in modifiers)
-            clocks[pipe] += count * each / (2 if half_depth else 1)
+        pipe, each = pipe_of(opcode)
+        if pipe:
+            clocks[pipe] += count * each
     return clocks
-
-
-def resident_warps(launch: Launch) -> int:
-    """How many of the launch's warps fit on a multiprocessor at once, of 64."""
-    warps = math.ceil(math.prod(launch.block) / 32)
-    registers = 32 * 8 * math.ceil(launch.kernel.registers / 8)
-    by_registers = SCHEDULERS * (16384 // registers) // warps
-    by_shared = 164 * 1024 // (launch.shared + 1024)
-    return warps * min(32, 64 // warps, by_registers, by_shared)
 
 
 @dataclass(frozen=True)
@@ -84,7 +50,11 @@ class Cost:
         return max(self.times.values())
 
     @property
-    def longest_block_us(self) -> float:
-        """No part of the model, which spreads even one block over every multiprocessor."""
-        counts = self.counts
-        return max(counts.most_issued / SCHEDULERS, counts.most_wavefronts) / CLOCKS_PER_US
+    def stall_us(self) -> float:
+        """The first multiprocessor's blocks may be lighter than the rest, hence the bound."""
+        return max(self.counts.clocks / CLOCKS_PER_US, self.us)
+
+    @property
+    def resident_warps(self) -> int:
+        """How many of the launch's warps fit on a multiprocessor at once, of 64."""
+        return self.launch.warps * self.launch.resident_blocks

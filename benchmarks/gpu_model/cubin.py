@@ -14,7 +14,9 @@ from .native import cached, run
 
 _LINE = re.compile(
     r"/\*[0-9a-f]{4,}\*/\s+(?:@(\S+)\s+)?([\w.]+)\s*(.*?)\s*;\s*/\* 0x([0-9a-f]{8})[0-9a-f]{8} \*/"
+    r"\s*/\* 0x([0-9a-f]{16}) \*/"
 )
+_CONTROL_SHIFT = 41
 # Attributes in a module's .nv.info sections.
 _ARGUMENT_BANK, _ARGUMENT = 0x0A, 0x17
 
@@ -25,6 +27,8 @@ class Instruction(NamedTuple):
     operands: list[str]
     immediate: str
     """The bits of the encoding that hold a literal operand, in hexadecimal."""
+    control: int
+    """From the lowest bit: 4 of stall, 1 of yield, 3 for each of two scoreboards, 6 of waits."""
 
     def __str__(self) -> str:
         return f"{self.guard and f'@{self.guard} '}{self.opcode} {', '.join(self.operands)}"
@@ -59,6 +63,10 @@ def _attributes(info: bytes) -> Iterator[tuple[int, bytes]]:
         position += 4 + size
 
 
+def _operands(text: str) -> list[str]:
+    return re.findall(r"[^,\s][^,]*?(?=\s*,|$)", text)
+
+
 class Kernel:
     def __init__(self, module: bytes, name: str) -> None:
         self.name, self._module = name, module
@@ -90,9 +98,10 @@ class Kernel:
 
     @functools.cached_property
     def instructions(self) -> list[Instruction]:
+        lines = _LINE.findall(self._dump.replace(".reuse", ""))
         return [
-            Instruction(guard, opcode, re.findall(r"[^,\s][^,]*?(?=\s*,|$)", rest), immediate)
-            for guard, opcode, rest, immediate in _LINE.findall(self._dump.replace(".reuse", ""))
+            Instruction(guard, opcode, _operands(rest), immediate, int(high, 16) >> _CONTROL_SHIFT)
+            for guard, opcode, rest, immediate, high in lines
         ]
 
     @functools.cached_property

@@ -11,7 +11,8 @@ from tsfast.bench import passes, values, workloads
 from tsfast.bench.cases import Case
 from tsfast.bench.gpu import tf32
 
-from .cost import Cost, dram_us
+from .cost import Cost
+from .device import dram_us
 from .rivals import rival_bytes
 from .simulation import simulating
 
@@ -43,6 +44,10 @@ class Estimate:
     @property
     def model_us(self) -> float:
         return sum(kernel.us for kernel in self.kernels) + self.operators_us
+
+    @property
+    def stall_us(self) -> float:
+        return sum(kernel.stall_us for kernel in self.kernels) + self.operators_us
 
     @property
     def dram_us(self) -> float:

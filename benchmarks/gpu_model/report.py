@@ -4,10 +4,11 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from .cost import Cost, dram_us, resident_warps
+from .cost import Cost
+from .device import dram_us
 from .estimate import Estimate
 
-_COLUMNS = "{:34}{:>9}{:>7}{:>5}{:>6}{:>7}{:>6}{:>8}{:>8}  {:6}{:>6}  {}"
+_COLUMNS = "{:34}{:>9}{:>7}{:>5}{:>6}{:>7}{:>6}{:>8}{:>8}  {:6}{:>8}  {}"
 _HEADINGS = "kernel", "grid", "i/el", "regs", "spill", "shared", "warps", "MB", "us", "bound"
 
 
@@ -16,16 +17,16 @@ def _kernel_row(cost: Cost, elements: int) -> str:
     times = " ".join(f"{name} {us:.0f}" for name, us in cost.times.items() if us >= 0.5)
     return _COLUMNS.format(
         kernel.title[:33],
-        f"{math.prod(launch.grid)}x{math.prod(launch.block) // 32}w",
+        f"{math.prod(launch.grid)}x{launch.warps}w",
         f"{cost.instructions / elements:.1f}",
         kernel.registers,
         kernel.stack,
         launch.shared,
-        resident_warps(launch),
+        cost.resident_warps,
         f"{cost.bytes / 1e6:.1f}",
         f"{cost.us:.1f}",
         cost.bound,
-        f"{cost.longest_block_us:.1f}",
+        f"{cost.stall_us:.1f}",
         times,
     )
 
@@ -43,7 +44,7 @@ def _histogram(cost: Cost, elements: int) -> str:
 def details(estimate: Estimate, histogram: bool) -> Iterator[str]:
     case = estimate.case
     yield f"\n{estimate.backend} {case.name} {case.describe()}"
-    yield _COLUMNS.format(*_HEADINGS, "block", "us by resource")
+    yield _COLUMNS.format(*_HEADINGS, "stall_us", "us by resource")
     for cost in estimate.kernels:
         yield _kernel_row(cost, estimate.elements)
         if histogram and cost.instructions >= estimate.elements:
@@ -54,7 +55,8 @@ def details(estimate: Estimate, histogram: bool) -> Iterator[str]:
         yield f"torch operators, {estimate.operators_us:.1f} us: {listed}"
     floors = "".join(f", {name} {dram_us(size):.1f}" for name, size in estimate.rivals.items())
     yield (
-        f"model {estimate.model_us:.1f} us; DRAM {estimate.dram_us:.1f}{floors}; "
+        f"model {estimate.model_us:.1f} us, {estimate.stall_us:.1f} with stalls; "
+        f"DRAM {estimate.dram_us:.1f}{floors}; "
         f"largest error {estimate.error[0]:.1e}, in {estimate.error[1]}"
     )
 
@@ -67,11 +69,10 @@ def listing(cost: Cost) -> str:
 
 def table(estimates: Sequence[Estimate]) -> Iterator[str]:
     yield "\nModelled microseconds on an A100. Nothing was timed, and nothing ran on a GPU.\n"
-    yield "| Back end | Case | Precision | Launches | Model | DRAM | Rival's floor |"
-    yield "|---|---|---|--:|--:|--:|--:|"
+    yield "| Back end | Case | Precision | Launches | Bound | With stalls | DRAM | Rival's floor |"
+    yield "|---|---|---|--:|--:|--:|--:|--:|"
     for one in estimates:
-        times = [
-            "" if us is None else f"{us:.1f}" for us in (one.model_us, one.dram_us, one.rival_us)
-        ]
+        columns = one.model_us, one.stall_us, one.dram_us, one.rival_us
+        times = ["" if us is None else f"{us:.1f}" for us in columns]
         launches = str(len(one.kernels) + len(one.operators))
         yield f"| {' | '.join((one.backend, one.case.name, one.precision, launches, *times))} |"

@@ -6,7 +6,6 @@ from tsfast.bench import cases
 from tsfast.bench.cases import Case
 from tsfast.bench.values import tolerance
 
-from .cost import resident_warps
 from .estimate import Estimate
 
 # They show whether the mixer's speed is general. Only bfloat16 has a bar.
@@ -69,7 +68,7 @@ def misses(estimate: Estimate) -> Iterator[str]:
     # A float32 product without tensor cores cannot be told from other arithmetic.
     products_are_known = bool(multiplying) or case.op not in _OPS_WITH_PRODUCTS
     for kernel in estimate.kernels:
-        title, warps = kernel.launch.kernel.title, resident_warps(kernel.launch)
+        title, warps = kernel.launch.kernel.title, kernel.resident_warps
         if kernel.launch.kernel.stack:
             yield f"{title} spills {kernel.launch.kernel.stack} bytes"
         plain_pass = kernel.us > _SHARE_OF_A_PASS * time and not kernel.times["mma"]

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 from collections import Counter
 from collections.abc import Iterable
@@ -10,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..cubin import Kernel
+from .. import device
+from ..cubin import Instruction, Kernel
 from ..native import shared_library
 
 Buffer = tuple[int, int]
@@ -35,6 +37,14 @@ class Launch:
     def shared(self) -> int:
         return -(-self.kernel.static_shared // 16) * 16 + self.dynamic_shared
 
+    @property
+    def warps(self) -> int:
+        return math.ceil(math.prod(self.block) / 32)
+
+    @property
+    def resident_blocks(self) -> int:
+        return device.resident_blocks(self.warps, self.kernel.registers, self.shared)
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -46,12 +56,35 @@ class Counts:
     written_bytes: int
     global_wavefronts: int
     shared_wavefronts: int
-    most_issued: int
-    """By any one block, as is `most_wavefronts`."""
-    most_wavefronts: int
+    clocks: int
+    """How long the first multiprocessor takes, with every stall."""
 
 
 _TOTALS = list(Counts.__annotations__)[2:]
+
+
+class _Processor(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_int32) for name in ("count", "resident_blocks", "l1_bytes")),
+        *((name, ctypes.c_int32) for name in device.Latencies._fields),
+        ("dram_bytes_per_clock", ctypes.c_double),
+    )
+
+
+def _processor(launch: Launch) -> _Processor:
+    l1_bytes = device.L1_BYTES - launch.resident_blocks * launch.shared
+    sizes = device.PROCESSORS, launch.resident_blocks, l1_bytes
+    return _Processor(*sizes, *device.Latencies(), device.BYTES_PER_US / device.CLOCKS_PER_US)
+
+
+def _timing(instruction: Instruction) -> tuple[int, ...]:
+    """The fields of `Timing` in stalls.h. A scoreboard of -1 is none."""
+    control, opcode, operands = instruction.control, instruction.opcode, instruction.operands
+    boards = [-1 if board == 7 else board for board in (control >> 5 & 7, control >> 8 & 7)]
+    partly = (int(operands[0][2:]), int(operands[1], 16)) if opcode == "DEPBAR.LE" else (-1, 0)
+    pipe, clocks = device.pipe_of(opcode)
+    held = [None, *device.PIPES].index(pipe), int(clocks * device.SCHEDULERS)
+    return control & 15, *boards, control >> 11 & 63, *partly, *held, opcode == "LDGDEPBAR"
 
 
 class _Job(ctypes.Structure):
@@ -65,6 +98,8 @@ class _Job(ctypes.Structure):
         ("threads", ctypes.c_uint32 * 3),
         ("shared_size", ctypes.c_uint32),
         ("local_size", ctypes.c_uint32),
+        ("timings", ctypes.c_void_p),
+        ("processor", _Processor),
         ("executed", ctypes.c_void_p),
         *((name, ctypes.c_int64) for name in _TOTALS),
         ("failed_at", ctypes.c_int64),
@@ -91,6 +126,7 @@ def execute(launch: Launch, buffers: Iterable[Buffer]) -> Counts:
     banks = [first, *(kernel.constants.get(bank, b"") for bank in range(1, _BANKS))]
     spans = np.array(list(buffers), np.uint64)
     executed = np.zeros(len(code), np.int64)
+    timings = np.array(list(map(_timing, code)), np.int32)
     job = _Job(
         "\n".join(lines).encode(),
         tuple(banks),
@@ -101,6 +137,8 @@ def execute(launch: Launch, buffers: Iterable[Buffer]) -> Counts:
         launch.block,
         launch.shared,
         kernel.stack,
+        timings.ctypes.data,
+        _processor(launch),
         executed.ctypes.data,
     )
     if not _library().execute(ctypes.byref(job)):

@@ -100,6 +100,7 @@ struct Block {
   u32 local_size;  // Of each thread.
   std::vector<Buffer> buffers;
   Traffic traffic;
+  std::vector<u64>* sectors;  // Gets the current instruction's, if the block is being traced.
   // Which access last touched each unit of shared memory: lanes that read one unit share a fetch.
   std::vector<u64> last_access;
   u64 accesses;

@@ -52,6 +52,10 @@ class Address {
   throw Fault(text);
 }
 
+void note_sector(std::vector<u64>& sectors, u64 sector) {
+  if (sectors.empty() || sectors.back() != sector) sectors.push_back(sector);
+}
+
 // A wavefront for each 128-byte line. Buffers count as starting on a line, as a GPU's do.
 Pointers reach_global(Block& block, u32 lanes, const Lanes<u64>& addresses, u32 size, u8 use) {
   Pointers pointers;
@@ -69,6 +73,8 @@ Pointers reach_global(Block& block, u32 lanes, const Lanes<u64>& addresses, u32 
     const u64 offset = address - start, line = start + (offset & ~u64(127));
     if (address & (size - 1) || offset + size > length) refuse("global", address, size);
     sectors[offset / 32] |= use;
+    if (block.sectors)
+      note_sector(*block.sectors, (start / 32 + offset / 32) * 2 + (use == kWrite));
     if (!count || (line != lines[count - 1] && !std::count(lines, lines + count, line))) {
       lines[count++] = line;
     }

@@ -4,6 +4,7 @@
 #include <set>
 
 #include "instruction.h"
+#include "stalls.h"
 
 namespace sass {
 
@@ -15,11 +16,12 @@ struct Job {
   const u64* buffers;  // Pairs of start and size.
   i64 buffer_count;
   u32 grid[3], threads[3], shared_size, local_size;
+  const Timing* timings;
+  Processor processor;
   // Results.
   i64* executed;  // How often a warp issued each instruction.
   i64 read_bytes, written_bytes, global_wavefronts, shared_wavefronts;
-  i64 most_issued, most_wavefronts;  // By any one block.
-  i64 failed_at;
+  i64 clocks, failed_at;
   char error[200];
 };
 
@@ -126,6 +128,7 @@ struct Path {
 struct RunningWarp : Warp {
   std::vector<Path> paths;
   u32 alive, expected[16];
+  WarpTrace* trace;
 };
 
 class Machine {
@@ -161,9 +164,11 @@ class Machine {
 
   void run() {
     auto& [x, y, z] = block_.index;
+    i64 started = 0;
     for (z = 0; z < job_.grid[2]; ++z) {
       for (y = 0; y < job_.grid[1]; ++y) {
-        for (x = 0; x < job_.grid[0]; ++x) run_block();
+        // The first multiprocessor gets as many blocks as any.
+        for (x = 0; x < job_.grid[0]; ++x) run_block(started++ % job_.processor.count == 0);
       }
     }
     for (const Buffer& buffer : block_.buffers) {
@@ -171,12 +176,15 @@ class Machine {
       for (const u8 use : buffer.sectors) read += use & 1, written += use >> 1;
       job_.read_bytes += 32 * read, job_.written_bytes += 32 * written;
     }
+    const i64 moved = job_.read_bytes + job_.written_bytes;
+    job_.clocks = count_clocks(traces_, job_.timings, job_.processor, moved);
   }
 
   int pc = 0;
 
  private:
-  void run_block() {
+  void run_block(bool is_traced) {
+    if (is_traced) traces_.emplace_back(warps_.size());
     std::fill(block_.shared.begin(), block_.shared.end(), 0xFF);  // NaN, in every format.
     block_.traffic = {}, issued_ = 0;
     for (size_t k = 0; k < warps_.size(); ++k) {
@@ -184,20 +192,20 @@ class Machine {
       warp.block = &block_, warp.first_thread = k * kLanes;
       warp.alive = kAll >> (kLanes - std::min<u32>(kLanes, threads_ - warp.first_thread));
       warp.paths = {{0, warp.alive}};
+      warp.trace = is_traced ? &traces_.back()[k] : nullptr;
     }
     for (bool waiting = true; waiting;) {
       waiting = false, votes_ = 0, voters_ = 0;
       for (RunningWarp& warp : warps_) {
         run_to_barrier(warp);
         waiting |= warp.alive != 0;
+        if (warp.trace && warp.alive) warp.trace->back().ends_at_barrier = true;
       }
       block_.last_votes = votes_;
       block_.last_verdict = needs_all_votes_ ? votes_ == voters_ : votes_ > 0;
     }
     const auto [global, shared] = block_.traffic;
     job_.global_wavefronts += global, job_.shared_wavefronts += shared;
-    job_.most_wavefronts = std::max(job_.most_wavefronts, global + shared);
-    job_.most_issued = std::max(job_.most_issued, issued_);
   }
 
   void run_to_barrier(RunningWarp& warp) {
@@ -253,11 +261,12 @@ class Machine {
       Decoded& d = code_.at(pc);
       if (d.flow == Flow::kUndecoded) d = decode(lines_[pc], pc, banks_);
       ++job_.executed[pc], ++issued_;
+      if (warp.trace) warp.trace->push_back({pc});
       u32 lanes = d.guarded ? path.lanes & ballot(d.guard(warp)) : path.lanes;
       if (!lanes) continue;
       if (d.flow == Flow::kNext) {
         warp.activate(lanes);
-        d.step(warp);
+        run_step(d.step, warp);
         continue;
       }
       if (issued_ > kMostInstructionsOfABlock) throw Fault("the block does not end");
@@ -266,6 +275,18 @@ class Machine {
       if (path.lanes & ~lanes) warp.paths.push_back({pc + 1, path.lanes & ~lanes});
       return;
     }
+  }
+
+  void run_step(const Step& step, RunningWarp& warp) {
+    if (!warp.trace) return step(warp);
+    const auto wavefronts = [&] {
+      return block_.traffic.global_wavefronts + block_.traffic.shared_wavefronts;
+    };
+    const i64 before = wavefronts();
+    block_.sectors = &warp.trace->back().sectors;
+    step(warp);
+    block_.sectors = nullptr;
+    warp.trace->back().wavefronts = wavefronts() - before;
   }
 
   // Executes a control instruction. True if `lanes` leave their path.
@@ -320,6 +341,7 @@ class Machine {
   Banks banks_;
   Block block_{};
   std::vector<RunningWarp> warps_;
+  std::vector<BlockTrace> traces_;
   u32 threads_, votes_, voters_;
   bool needs_all_votes_ = false;
   i64 issued_;

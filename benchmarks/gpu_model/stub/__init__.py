@@ -19,12 +19,12 @@ from tsfast import backends
 from tsfast.ops.core import call_cache
 
 from ..cubin import Kernel
+from ..device import PROCESSORS
 from ..executor import Launch
 from ..native import shared_library
 from . import extension
 
 BACKENDS = ("triton", "cuda")
-PROCESSORS = 108
 
 _Observer = ctypes.CFUNCTYPE(
     ctypes.c_bool,
