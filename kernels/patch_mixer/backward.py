@@ -9,6 +9,37 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..channelwise.norms import (
+    Correction,
+    Norm,
+    NormGradient,
+    add_sums,
+    describe_norm,
+    finish_sums,
+    is_owner,
+    load_scaling,
+    no_correction,
+    no_sums,
+    norm_backward,
+    per_channel,
+    store_sums,
+)
+from ..channelwise.segments import Rows, load_segments, load_shifted, rows, store_segments
+from ..channelwise.tiles import (
+    Coords,
+    Tile,
+    channel_of,
+    channel_sum,
+    channelwise_grid,
+    channelwise_tile,
+    coords_of,
+    count_tile_splits,
+    grid_stride,
+    launch_options,
+    segment_sum,
+    threads_of,
+    valid_values,
+)
 from ..common.gelu import gelu
 from ..common.launch import ceil_div, launch, scratch
 from ..common.layouts import pin_layout
@@ -25,42 +56,7 @@ from .convolutions import (
     stacked_channels,
 )
 from .forward import branch, dot_each, hidden
-from .norms import (
-    Correction,
-    Norm,
-    NormGradient,
-    add_sums,
-    describe_norm,
-    finish_sums,
-    is_owner,
-    load_scaling,
-    no_correction,
-    no_sums,
-    norm_backward,
-    per_channel,
-    store_sums,
-)
-from .segments import Rows, load_segments, load_shifted, rows, store_segments
-from .tiles import (
-    CHUNK,
-    Coords,
-    Tile,
-    as_matrix,
-    as_segments,
-    channel_of,
-    channel_sum,
-    channelwise_grid,
-    channelwise_tile,
-    coords_of,
-    count_tile_splits,
-    grid_stride,
-    launch_options,
-    pointwise_tile,
-    segment_sum,
-    stack,
-    threads_of,
-    valid_values,
-)
+from .tiles import CHUNK, as_matrix, as_segments, pointwise_tile, stack
 
 
 class _Pair(NamedTuple):

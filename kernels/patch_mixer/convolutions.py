@@ -6,9 +6,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..channelwise.segments import Rows, exchange_shifted, load_shifted
+from ..channelwise.tiles import Coords, Tile
 from ..common.products import convolution_format, operand
-from .segments import Rows, exchange_shifted, load_shifted
-from .tiles import CHUNK, Coords, Tile, count_chunks
+from .tiles import CHUNK, count_chunks
 
 _BLOCK = 16
 

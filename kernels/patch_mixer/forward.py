@@ -9,6 +9,30 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..channelwise.norms import (
+    Norm,
+    add_moments,
+    describe_norm,
+    finish_moments,
+    load_scaling,
+    no_moments,
+    normalize,
+    per_channel,
+    store_moments,
+)
+from ..channelwise.segments import Rows, load_segments, rows, store_segments
+from ..channelwise.tiles import (
+    Coords,
+    Tile,
+    channel_of,
+    channelwise_grid,
+    channelwise_tile,
+    coords_of,
+    count_tile_splits,
+    grid_stride,
+    launch_options,
+    valid_values,
+)
 from ..common.gelu import gelu
 from ..common.launch import launch, scratch
 from ..common.layouts import pin_layout
@@ -22,34 +46,7 @@ from .convolutions import (
     describe_pointwise,
     load_weights,
 )
-from .norms import (
-    Norm,
-    add_moments,
-    describe_norm,
-    finish_moments,
-    load_scaling,
-    no_moments,
-    normalize,
-    per_channel,
-    store_moments,
-)
-from .segments import Rows, load_segments, rows, store_segments
-from .tiles import (
-    Coords,
-    Tile,
-    as_matrix,
-    as_segments,
-    channel_of,
-    channelwise_grid,
-    channelwise_tile,
-    coords_of,
-    count_tile_splits,
-    grid_stride,
-    launch_options,
-    pointwise_tile,
-    stack,
-    valid_values,
-)
+from .tiles import as_matrix, as_segments, pointwise_tile, stack
 
 
 @triton.jit

@@ -1,4 +1,4 @@
-"""The mixer's batch norms, and the sums over the batch that they need in each direction.
+"""Batch norms, and the sums over the batch that they need in each direction.
 
 A thread adds up its own segments, and a program leaves the sums of its threads in `partial`, by
 field, channel and split. A kernel that needs the totals adds the splits, always in the same order.
@@ -15,7 +15,7 @@ from .tiles import GridStride, Tile, channel_sum, rank_of, segment_sum
 
 
 class Norm(NamedTuple):
-    """`stats` is `[2, CHANNELS]`: the mean and the biased variance."""
+    """The first two rows of `stats` are the mean and the biased variance of each channel."""
 
     stats: Any
     gamma: Any
@@ -65,8 +65,8 @@ class Correction(NamedTuple):
     slope: tl.tensor
 
 
-def describe_norm(stats: Any, gamma: Tensor, beta: Tensor | None, eps: float) -> Norm:
-    return Norm(stats, gamma, beta, float(eps), tl.constexpr(gamma.shape[0]))
+def describe_norm(stats: Any, gamma: Tensor | None, beta: Tensor | None, eps: float) -> Norm:
+    return Norm(stats, gamma, beta, float(eps), tl.constexpr(stats.shape[1]))
 
 
 @triton.jit
@@ -78,8 +78,11 @@ def per_channel(vector: tl.tensor, c: tl.tensor, CHANNELS: tl.constexpr) -> tl.t
 @triton.jit
 def scaling_by(norm: Norm, c: tl.tensor, mean: tl.tensor, variance: tl.tensor) -> Scaling:
     inverse_stdev = tl.rsqrt(variance + norm.eps)
-    gain = per_channel(norm.gamma, c, norm.CHANNELS) * inverse_stdev
-    beta = gain if norm.beta is None else per_channel(norm.beta, c, norm.CHANNELS)
+    gain, beta = inverse_stdev, tl.full(c.shape, 0, tl.float32)
+    if norm.gamma is not None:
+        gain *= per_channel(norm.gamma, c, norm.CHANNELS)
+    if norm.beta is not None:
+        beta = per_channel(norm.beta, c, norm.CHANNELS)
     return Scaling(mean, inverse_stdev, gain, beta)
 
 
@@ -206,18 +209,27 @@ def store_moments(
 
 
 @triton.jit
-def finish_moments(
-    partial: tl.tensor, splits: tl.tensor, norm: Norm, tile: Tile, c: tl.tensor, writes: tl.tensor
-) -> Scaling:
-    """The batch's statistics, which one program for each channel `writes` to `norm.stats`."""
+def total_moments(
+    partial: tl.tensor, splits: tl.tensor, tile: Tile, c: tl.tensor, CHANNELS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """The batch's mean, its biased variance, and what float32 lost of the mean."""
     moments = no_moments(c)
     for first in range(0, splits, tile.SAMPLES * tile.SEGMENTS):
-        fields = _load_partial(partial, tile, c, first + rank_of(tile), splits, 4, norm.CHANNELS)
+        fields = _load_partial(partial, tile, c, first + rank_of(tile), splits, 4, CHANNELS)
         moments = _merge(moments, Moments(fields[0], fields[1], fields[2], fields[3]))
     moments = _merge_threads(tile, moments)
     offset = moments.deviations / moments.n
     variance = tl.div_rn(moments.squares, moments.n) - offset * offset
-    mean, variance = moments.pivot + offset, tl.where(variance < 0, 0.0, variance)
+    mean = moments.pivot + offset
+    return mean, tl.where(variance < 0, 0.0, variance), offset - (mean - moments.pivot)
+
+
+@triton.jit
+def finish_moments(
+    partial: tl.tensor, splits: tl.tensor, norm: Norm, tile: Tile, c: tl.tensor, writes: tl.tensor
+) -> Scaling:
+    """The batch's statistics, which one program for each channel `writes` to `norm.stats`."""
+    mean, variance, _ = total_moments(partial, splits, tile, c, norm.CHANNELS)
     owner = only_if(writes, is_owner(tile, c, norm.CHANNELS))
     tl.store(norm.stats + c, mean, owner)
     tl.store(norm.stats + norm.CHANNELS + c, variance, owner)
