@@ -61,6 +61,17 @@ def version(tensor: Tensor) -> int | None:
     return tensor._version if _HAS_VERSION and not tensor.is_inference() else None
 
 
+def _multiply_in_turn(tensors: list[Tensor], factor: Tensor) -> None:
+    for tensor in tensors:
+        tensor.mul_(factor)
+
+
+multiply_each: Callable[[list[Tensor], Tensor], Any] = _find(
+    torch, "_foreach_mul_", _multiply_in_turn
+)
+"""In place, and on a GPU with one launch for many tensors."""
+
+
 _HAS_GENERATOR_ADDRESS = _has(torch.Generator, "_cdata")
 
 

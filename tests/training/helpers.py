@@ -1,12 +1,13 @@
 """Small data and settings that the training tests share."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
-from tsfast.training import TimeSeries, TrainConfig
+from tsfast.training import TimeSeries, TrainConfig, read_table
 from tsfast.training.ranks import Ranks
 from tsfast.training.resolve import resolve_run
 from tsfast.training.run import prepare
@@ -29,6 +30,17 @@ SMALL_ARGS = {
         "harmonics": 2,
     },
 }
+# With 41 training windows: two steps of two batches, and one whose second batch is short.
+EVERYTHING = {
+    "batch_size": 7,
+    "accumulate": 2,
+    "schedule": "decay",
+    "precision": "fp16",
+    "clip_norm": 0.5,
+    "uncertainty_ratio": 0.2,
+    "anomaly_ratio": 0.2,
+}
+SHOP_INPUTS = {"future": ("price",), "static": ("region",)}
 
 
 def waves(steps):
@@ -52,15 +64,38 @@ def small_config(model="dlinear", **settings):
     )
 
 
-def make_loop(series, config, ranks=None):
-    return prepare(resolve_run(series, config), ranks or Ranks(torch.device("cpu"))).loop
+def make_shops(rows=40):
+    """A long table of three series, with a future and a static column."""
+    random = np.random.default_rng(0)
+    table = {
+        "shop": np.repeat(["a", "b", "c"], rows),
+        "date": np.tile(pd.date_range("2024-01-01", periods=rows), 3),
+        "sales": waves(range(3 * rows))[:, 0],
+        "price": random.normal(size=3 * rows),
+        "region": np.repeat(["north", "south", "north"], rows),
+    }
+    return read_table(pd.DataFrame(table), id_columns=["shop"], inputs=("price", "region"))
+
+
+def make_loop(series, config, ranks=None, **options):
+    ranks = ranks or Ranks(torch.device("cpu"))
+    return prepare(resolve_run(series, config), ranks, **options).loop
+
+
+def outcome(loop, epochs):
+    """Runs some epochs, and gives every number that they change."""
+    for _ in range(epochs):
+        loop.run_epoch()
+    state = loop.state_dict()
+    history = [astuple(epoch) for epoch in without_times(loop.history)]
+    return state | {"optimizer": state["optimizer"]["state"], "history": history}
 
 
 def step_gradient(loop, indices):
     """The gradient that the optimiser is given in one step."""
     seen = []
     parameters = list(loop.network.parameters())
-    hook = loop.optimizer.register_step_pre_hook(
+    hook = loop.optimizer.adamw.register_step_pre_hook(
         lambda *_: seen.append(torch.cat([p.grad.flatten() for p in parameters]))
     )
     loop.step(indices)

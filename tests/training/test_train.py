@@ -139,7 +139,7 @@ def test_the_decay_schedule_and_the_dropped_last_step():
     rates = []
     for epoch in range(1, 7):
         assert [len(step) for step in loop.begin_epoch(epoch)] == [32] * 5
-        rates.append(loop.optimizer.param_groups[0]["lr"])
+        rates.append(loop.optimizer.adamw.param_groups[0]["lr"])
     assert rates == pytest.approx([0.04, 1, 1, 1, 0.9, 0.81])
 
 

@@ -37,6 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--columns", type=names, metavar="A,B", help="the variables (default: all number columns)"
     )
+    parser.add_argument(
+        "--no-cuda-graph",
+        action="store_true",
+        help="on a GPU, run each step eagerly instead of replaying it as a CUDA graph",
+    )
     # A flag that is not given stays out of `args`, so that TrainConfig knows it to be unset.
     group = parser.add_argument_group("training", argument_default=argparse.SUPPRESS)
     for setting in fields(TrainConfig):
@@ -102,6 +107,7 @@ def _train(args: argparse.Namespace, config: TrainConfig, ranks: Ranks) -> None:
             overwrite=args.overwrite,
             device=ranks.device,
             verbose=True,
+            cuda_graph=not args.no_cuda_graph,
         )
 
 

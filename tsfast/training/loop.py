@@ -7,21 +7,21 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.amp import GradScaler
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from .._extras import require
+from ..tables.notes import note
+from . import graph
 from .config import TrainConfig
 from .forecasting.scores import predictions
 from .networks import Network
 from .objective import Objective, count_valid
+from .optimizer import Optimizer
 from .ranks import Ranks, seed_from
 from .windows import Windows
 
 _HALF_DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
-# The future inputs' weights start at 0 and must reach about 1, even in a short table's few steps.
-_EXOG_LR_FACTOR = 10
 
 
 @dataclass(frozen=True)
@@ -57,22 +57,19 @@ class Loop:
         validation: Windows,
         ranks: Ranks,
         estimator: Network | None = None,
+        cuda_graph: bool = True,
     ) -> None:
         self.network, self.config, self.ranks = network, config, ranks
         self.training, self.validation = training, validation
         self.objective = Objective(network, config, training, estimator)
         self.ddp = DistributedDataParallel(network) if ranks.world_size > 1 else None
-        groups: dict[int, list[Tensor]] = {}
-        for name, parameter in network.named_parameters():
-            groups.setdefault(_EXOG_LR_FACTOR if ".exog_head." in name else 1, []).append(parameter)
-        self.optimizer = torch.optim.AdamW(
-            [{"params": parameters, "rate": rate} for rate, parameters in groups.items()],
-            config.lr,
-            (config.beta1, 0.999),
-            weight_decay=config.weight_decay,
-            fused=ranks.device.type in ("cpu", "cuda"),
-        )
-        self.grad_scaler = GradScaler(ranks.device.type, enabled=config.precision == "fp16")
+        self.optimizer = Optimizer(network, config, ranks.device)
+        self.graphs = None
+        if cuda_graph and graph.has_graphs(ranks.device):
+            if self.ddp is None:
+                self.graphs = graph.StepGraphs(ranks.device)
+            else:  # A capture that failed on one rank would leave the others waiting for it.
+                note("with several processes, steps run eagerly and not as a CUDA graph")
         self.history: list[Epoch] = []
         self.best_weights: dict[str, Tensor] = {}
 
@@ -116,19 +113,36 @@ class Loop:
         """Prepares the epoch, and gives each step's windows: the same on every rank."""
         config = self.config
         self.network.train()
-        for group in self.optimizer.param_groups:
-            group["lr"] = config.learning_rate(number) * group.get("rate", 1)
+        self.optimizer.set_lr(config.learning_rate(number))
         self.ranks.seed(config.seed, number, 1 + self.ranks.rank)
         shuffler = torch.Generator().manual_seed(seed_from(config.seed, number, 0))
         size = config.batch_size * config.accumulate
-        steps = torch.randperm(len(self.training), generator=shuffler).split(size)
+        order = torch.randperm(len(self.training), generator=shuffler)
+        steps = order.to(self.ranks.device, non_blocking=True).split(size)
         return steps[:-1] if config.drop_last and len(steps[-1]) < len(steps[0]) else steps
 
     def step(self, indices: Tensor) -> Tensor:
-        """Gives the step's summed loss and its kept and observed counts, over all ranks.
+        """Gives the step's summed loss and its kept and observed counts, over all ranks."""
+        if self.graphs is not None:
+            try:
+                return self.graphs.run(self._eager_step, indices)
+            except graph.CaptureError as error:
+                note(f"steps run eagerly, because the capture of a CUDA graph failed: {error}")
+                self._give_up_graphs()
+        return self._eager_step(indices)
 
-        The gradient is that of the mean over all the targets that the step keeps. Their count is
-        known only at the end, so each batch divides by `max_kept` and the gradients are rescaled.
+    def _give_up_graphs(self) -> None:
+        """A failed capture leaves gradients that were never computed, and a half-taken step."""
+        self.graphs, state = None, self.optimizer.state_dict()
+        self.network.zero_grad()
+        self.optimizer = Optimizer(self.network, self.config, self.ranks.device)
+        self.optimizer.load_state_dict(state)
+
+    def _eager_step(self, indices: Tensor) -> Tensor:
+        """The gradient is that of the mean over all the targets that the step keeps.
+
+        Their count is known only at the end, so each batch divides by `max_kept` and the gradients
+        are rescaled.
         """
         max_kept = len(indices) * self.training.targets_per_window
         batches = indices.split(self.config.batch_size)
@@ -137,20 +151,11 @@ class Loop:
             is_last = batch is batches[-1]
             with self.ddp.no_sync() if self.ddp and not is_last else nullcontext():
                 loss, kept, valid = self._forward(batch)
-                self.grad_scaler.scale(loss * (kept / max_kept)).backward()
+                self.optimizer.grad_scaler.scale(loss * (kept / max_kept)).backward()
             totals += torch.stack((loss.detach() * kept, kept, valid))
         totals = self.ranks.all_reduce(totals)
         # DistributedDataParallel has divided by the number of ranks.
-        correction = self.ranks.world_size * max_kept / totals[1].clamp(min=1)
-        for parameter in self.network.parameters():
-            if parameter.grad is not None:
-                parameter.grad.mul_(correction)
-        if self.config.clip_norm:
-            self.grad_scaler.unscale_(self.optimizer)
-            nn.utils.clip_grad_norm_(self.network.parameters(), self.config.clip_norm)
-        self.grad_scaler.step(self.optimizer)
-        self.grad_scaler.update()
-        self.optimizer.zero_grad()
+        self.optimizer.step(self.ranks.world_size * max_kept / totals[1].clamp(min=1))
         return totals
 
     def _forward(self, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -164,20 +169,19 @@ class Loop:
         return *self.objective(output.float(), batch), count_valid(batch.y, batch.y_mask)
 
     def validate(self) -> float:
-        totals = torch.zeros(2, dtype=torch.float64)
         size = self.config.batch_size
-        for output, batch in predictions(self.network, self.validation, size, self.ranks):
+        totals = torch.zeros(math.ceil(len(self.validation) / size), 2, device=self.ranks.device)
+        outputs = predictions(self.network, self.validation, size, self.ranks)
+        for index, (output, batch) in enumerate(outputs):
             count = count_valid(batch.y, batch.y_mask)
             loss = self.objective.base_loss(output, batch.y, batch.y_mask)
-            totals += torch.stack((loss * count, count)).cpu()
-        loss_sum, count = self.ranks.all_reduce(totals)
+            totals[index] = torch.stack((loss * count, count))
+        loss_sum, count = self.ranks.all_reduce(totals.cpu().double().sum(0))
         return float(loss_sum / count)
 
     def _stateful(self) -> dict[str, Any]:
         parts = {
             "weights": self.network.model,
-            "optimizer": self.optimizer,
-            "loss_scale": self.grad_scaler,
             "selective": self.objective.selective,
             "estimator": self.objective.estimator,
         }
@@ -185,11 +189,13 @@ class Loop:
 
     def state_dict(self) -> dict[str, Any]:
         state = {name: part.state_dict() for name, part in self._stateful().items()}
-        return state | {"history": [asdict(epoch) for epoch in self.history]}
+        history = [asdict(epoch) for epoch in self.history]
+        return state | self.optimizer.state_dict() | {"history": history}
 
     def load_state_dict(self, state: dict[str, Any], best_weights: dict[str, Tensor]) -> None:
         for name, part in self._stateful().items():
             part.load_state_dict(state[name])
+        self.optimizer.load_state_dict(state)
         self.history = [Epoch(**epoch) for epoch in state["history"]]
         self.best_weights = best_weights
 

@@ -30,7 +30,7 @@ class Objective:
                 config.uncertainty_ratio,
                 config.anomaly_ratio,
                 config.residual,
-            ).to(windows.data.values.device)
+            ).to(windows.device)
 
     def base_loss(self, output: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         if self.name == "pinball":

@@ -55,6 +55,7 @@ def train(
     overwrite: bool = False,
     device: str | torch.device | None = None,
     verbose: bool = False,
+    cuda_graph: bool = True,
 ) -> TrainResult:
     """Train until the validation loss stops falling, then score the best epoch on the test rows.
 
@@ -68,6 +69,7 @@ def train(
         overwrite: Start afresh although `checkpoint` exists.
         device: Where to train. By default, on a GPU if there is one.
         verbose: Show a progress bar, each epoch's losses and the test scores.
+        cuda_graph: On one GPU, replay each step as a CUDA graph, instead of running its Python.
 
     Returns:
         The best epoch's forecaster, the losses of every epoch, and the test scores.
@@ -104,7 +106,7 @@ def train(
                 save_checkpoint(checkpoint, content | {"training": identity | content["training"]})
 
         # A function of its own, so that the loop is freed before its process group is destroyed.
-        return _run(resolved, ranks, saved, save, verbose and ranks.rank == 0)
+        return _run(resolved, ranks, saved, save, verbose and ranks.rank == 0, cuda_graph)
 
 
 def _run(
@@ -113,9 +115,10 @@ def _run(
     saved: dict[str, Any] | None,
     save: Callable[[dict[str, Any]], None],
     verbose: bool,
+    cuda_graph: bool,
 ) -> TrainResult:
     log = partial(print, flush=True) if verbose else lambda text: None
-    forecaster, loop, test_windows = prepare(resolved, ranks, saved, log)
+    forecaster, loop, test_windows = prepare(resolved, ranks, saved, log, cuda_graph)
     if saved:
         log(f"resuming after epoch {len(loop.history)}")
     while not loop.finished:
@@ -145,6 +148,7 @@ def prepare(
     ranks: Ranks,
     saved: dict[str, Any] | None = None,
     log: Callable[[str], None] = lambda text: None,
+    cuda_graph: bool = True,
 ) -> Prepared:
     """Scales the data and builds the model and its loop, from the checkpoint `saved` if any."""
     series, config, columns, edges, season = resolved
@@ -171,9 +175,9 @@ def prepare(
         if not saved:
             log("fitting the DLinear estimator")
             own_training, own_validation, _ = split_windows(estimator)
-            _fit(Loop(estimator, settings, own_training, own_validation, ranks))
+            _fit(Loop(estimator, settings, own_training, own_validation, ranks, None, cuda_graph))
         estimator.eval()
-    loop = Loop(network, config, training, validation, ranks, estimator)
+    loop = Loop(network, config, training, validation, ranks, estimator, cuda_graph)
     if saved:
         loop.load_state_dict(saved["training"], saved["weights"])
     count = f"{len(series.bounds) - 1:,} series, " if series.groups else ""

@@ -17,15 +17,14 @@ class Batch(NamedTuple):
     y: Tensor  # [B, horizon, targets]
     x_mask: Tensor | None
     y_mask: Tensor | None
-    start: Tensor  # the row of each window's first target, on the CPU
-    series: Tensor  # each window's series, on the CPU
+    start: Tensor  # the row of each window's first target
     covariates: dict[str, Tensor]  # the future and static inputs
 
 
 class Windows:
     """The windows whose first targets are the rows `starts` of `data.values`, in ascending order.
 
-    Only the batch asked for is ever copied.
+    Only the batch asked for is ever copied. Its indices and tensors are on the data's device.
     """
 
     def __init__(
@@ -37,8 +36,11 @@ class Windows:
         targets: slice = slice(None),
     ) -> None:
         self.data, self.lookback, self.horizon, self.targets = data, lookback, horizon, targets
-        self.starts = torch.from_numpy(starts)
-        self.first_rows = torch.from_numpy(data.padded_rows(data.series.bounds[:-1]))
+        self.device = data.values.device
+        self.starts = torch.from_numpy(starts).to(self.device)
+        self.first_rows = torch.from_numpy(data.padded_rows(data.series.bounds[:-1])).to(
+            self.device
+        )
         first = int(starts[0]) if len(starts) else lookback
         self.stop = int(starts[-1]) + horizon if len(starts) else 0
         self._has_missing = bool(data.values[first - lookback : self.stop].isnan().any())
@@ -51,22 +53,23 @@ class Windows:
     def targets_per_window(self) -> int:
         return self.horizon * self.data.values[0, self.targets].numel()
 
+    def series_of(self, start: Tensor) -> Tensor:
+        return torch.searchsorted(self.first_rows, start, right=True) - 1
+
     def batch(self, indices: Tensor) -> Batch:
         values, start = self.data.values, self.starts[indices]
-        series = torch.searchsorted(self.first_rows, start, right=True) - 1
-        rows = start.to(values.device, non_blocking=True)
-        x = _rows_from(values, rows - self.lookback, self.lookback)
-        y = _rows_from(values[:, self.targets], rows, self.horizon)
+        x = _rows_from(values, start - self.lookback, self.lookback)
+        y = _rows_from(values[:, self.targets], start, self.horizon)
         covariates = {}
         if self.data.future is not None:
-            covariates["future_exog"] = _rows_from(self.data.future, rows, self.horizon)
+            covariates["future_exog"] = _rows_from(self.data.future, start, self.horizon)
         if self.data.static is not None:
-            covariates["static"] = self.data.static[series]
+            covariates["static"] = self.data.static[self.series_of(start)]
         if not self._has_missing:
-            return Batch(x, y, None, None, start, series, covariates)
+            return Batch(x, y, None, None, start, covariates)
         x_missing, y_missing = x.isnan(), y.isnan()
         x, y = x.masked_fill_(x_missing, 0), y.masked_fill_(y_missing, 0)
-        return Batch(x, y, ~x_missing, ~y_missing, start, series, covariates)
+        return Batch(x, y, ~x_missing, ~y_missing, start, covariates)
 
 
 def _rows_from(table: Tensor, starts: Tensor, count: int) -> Tensor:

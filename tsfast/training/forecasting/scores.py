@@ -90,7 +90,7 @@ def predictions(
 ) -> Iterator[tuple[Tensor, Batch]]:
     """This rank's shard of the windows, with the network's output for them."""
     network.eval()
-    for indices in torch.arange(len(windows)).split(batch_size):
+    for indices in torch.arange(len(windows), device=windows.device).split(batch_size):
         if len(shard := ranks.shard(indices)):
             batch = windows.batch(shard)
             yield network(batch.x, batch.x_mask, batch.covariates), batch
@@ -116,13 +116,14 @@ def score(
     errors = torch.zeros(3, 5, len(names), dtype=torch.float64)
     counts = torch.zeros(3, len(names), dtype=torch.float64)  # observed, with a scale, in the band
     for output, batch in predictions(network, windows, batch_size, ranks):
-        unit, scale = std[batch.series], change[batch.series]
+        series = windows.series_of(batch.start).cpu()
+        unit, scale = std[series], change[series]
 
         def total(term: Tensor, mask: Tensor | None = batch.y_mask) -> Tensor:
             return (term if mask is None else torch.where(mask, term, 0)).sum(1).cpu().double()
 
         if non_negative:
-            zero = (-mean[batch.series] / unit).float().to(output.device)
+            zero = (-mean[series] / unit).float().to(output.device)
             output = output.maximum(zero.view(len(zero), *[1] * (output.dim() - 2), -1))
         naive = _last_observed(batch)[..., targets]
         forecasts = network.point(output), naive, _last_season(windows, batch, season, naive)
@@ -190,7 +191,8 @@ def _last_observed(batch: Batch) -> Tensor:
 
 def _last_season(windows: Windows, batch: Batch, season: int, naive: Tensor) -> Tensor:
     """The seasonal naive forecast, which may read before the lookback; `naive` where missing."""
-    rows = batch.start[:, None] - season + torch.arange(windows.horizon) % season
+    steps = torch.arange(windows.horizon, device=windows.device)
+    rows = batch.start[:, None] - season + steps % season
     values = windows.data.values[:, windows.targets][rows.clamp(min=0)]
-    too_early = (rows < windows.first_rows[batch.series, None]).to(values.device)
+    too_early = rows < windows.first_rows[windows.series_of(batch.start), None]
     return torch.where(values.isnan() | too_early[..., None], naive, values)
