@@ -18,6 +18,7 @@ from tests.support.compare import Trial, check, same_bits
 from tests.support.fixtures import forced
 from tests.support.inputs import VALUES
 from tsfast import functional
+from tsfast.backends import limits, selection
 
 CASE = TYPICAL["feed_forward"]
 vary = dataclasses.replace
@@ -76,10 +77,13 @@ def test_a_kernel_that_does_not_compile_leaves_the_call_to_the_stock_operators(t
     with (
         triton.no_launch(),
         mock.patch.object(tsfast.backends.triton, "kernels", side_effect=refusal),
-        mock.patch.object(tsfast.backends, "give_up") as give_up,
+        mock.patch.multiple(selection, _PREFERRED={x.device.type: ("triton",)}, _given_up={}),
+        mock.patch.object(selection, "_warned", set()),
+        mock.patch.dict(limits._LIMITS["feed_forward"], triton=lambda *_, **__: True),
+        tsfast.use_backend("auto"),
+        pytest.warns(RuntimeWarning, match="no ptxas"),
     ):
         y = functional.feed_forward(x, weight, None, weight, None, activation=None)
-    give_up.assert_called_once()
     assert_close(y, x @ weight.T @ weight.T)
 
 

@@ -5,10 +5,11 @@
     missing: str | None             why it cannot run in this installation, and the cure
     decline(device) -> str | None   why it cannot run on that device
     kernels()                       an object with the primitives that `tsfast.ops` describes
-    PlanKernels(allocate)           on a GPU, those primitives for the calls of one `Plan`
+    PlanKernels(allocate, check)    on a GPU, those primitives for the calls of one `Plan`; they
+                                    call `check()` before a launch if a TF32 flag has changed
 """
 
-from .errors import BackendError, KernelCompileError
+from .errors import BackendError, KernelCompileError, KernelError, KernelMismatchError
 from .limits import has_kernel, worth_running
 from .selection import (
     FUSED,
@@ -24,6 +25,7 @@ from .selection import (
     tracing_for,
     transform_in_effect,
     use_backend,
+    warn_once,
 )
 from .signatures import signature
 
@@ -34,6 +36,8 @@ __all__ = [
     "STORAGE_DTYPES",
     "BackendError",
     "KernelCompileError",
+    "KernelError",
+    "KernelMismatchError",
     "choose",
     "decide",
     "give_up",
@@ -45,5 +49,6 @@ __all__ = [
     "tracing_for",
     "transform_in_effect",
     "use_backend",
+    "warn_once",
     "worth_running",
 ]

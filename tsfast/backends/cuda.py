@@ -46,15 +46,19 @@ def kernels() -> Any:
 class PlanKernels:
     """The kernels for the calls of one plan, whose allocator also gives them their workspaces."""
 
-    def __init__(self, allocate: _compat.Allocator) -> None:
-        self._workspace = lambda count: _workspace(allocate, count)
+    def __init__(self, allocate: _compat.Allocator, check: Callable[[], None]) -> None:
+        self._workspace, self._check = lambda count: _workspace(allocate, count), check
 
     def __getattr__(self, name: str) -> Callable[..., None]:
-        flags = _tf32_flags(name)
+        flags, checked_tf32 = _tf32_flags(name), None
 
         def call(*args: Any) -> None:
+            nonlocal checked_tf32
             entry_point, stream = getattr(kernels(), name), _current_stream(args[0].device)
             tf32 = flags is not None and flags.fp32_precision == "tf32"
+            if tf32 is not checked_tf32:
+                self._check()
+                checked_tf32 = tf32
             try:
                 if _compat.has_several_gpus():
                     with torch.cuda.device_of(args[0]):

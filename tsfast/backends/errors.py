@@ -8,5 +8,13 @@ class BackendError(RuntimeError):
     """
 
 
-class KernelCompileError(BackendError):
-    """A kernel cannot be compiled or loaded for this GPU. Its outputs are to be discarded."""
+class KernelError(BackendError):
+    """A kernel is of no use on this GPU, so `auto` moves on. Its outputs are to be discarded."""
+
+
+class KernelCompileError(KernelError):
+    """A kernel cannot be compiled or loaded for this GPU."""
+
+
+class KernelMismatchError(KernelError):
+    """A kernel's results on this GPU differ from the reference's."""

@@ -13,7 +13,7 @@ from torch.compiler import is_dynamo_compiling
 
 from .. import _compat
 from . import cpu, cuda, triton
-from .errors import BackendError, KernelCompileError
+from .errors import BackendError, KernelCompileError, KernelError
 
 FUSED: dict[str, Any] = {"cpu": cpu, "triton": triton, "cuda": cuda}
 NAMES = ("auto", "reference", *FUSED)
@@ -24,6 +24,7 @@ PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 _given_up: dict[str, str] = {}
 _warned: set[str] = set()
+_warning_lock = threading.Lock()
 
 
 def _validated(name: str, source: str) -> str:
@@ -73,6 +74,8 @@ def use_backend(name: str) -> Iterator[None]:
 @contextlib.contextmanager
 def tracing_for(name: str) -> Iterator[None]:
     """Put this back end's operators in a graph that is being traced with fake tensors."""
+    if _request.name == "auto" and name in _given_up:  # It has failed since it was chosen.
+        name = "auto"
     previous, _request.is_traced = _request.is_traced, True
     try:
         with use_backend(name):
@@ -170,7 +173,7 @@ def _preferred(device: torch.device) -> tuple[str, str]:
     reason = "; ".join(reasons)
     # A warning would break a compiled graph, and giving up has had its own.
     if not torch.compiler.is_compiling() and not any(name in _given_up for name in candidates):
-        _warn_once(device.type, f"tsfast runs its slower PyTorch reference: {reason}.")
+        warn_once(device.type, f"tsfast runs its slower PyTorch reference: {reason}.")
     return "reference", reason
 
 
@@ -181,15 +184,20 @@ def choose(
     return decide(tensors, obstacle, dtype)[0]
 
 
-def give_up(name: str, error: KernelCompileError, forced: bool) -> None:
-    """Keep `auto` away from a back end that failed to compile; re-raise if it was forced."""
+def give_up(name: str, error: KernelError, forced: bool) -> None:
+    """Keep `auto` away from a back end whose kernel failed; re-raise if it was forced."""
     if forced:
         raise error
-    _given_up[name] = f"a {name} kernel did not compile for this GPU ({error})"
-    _warn_once(f"{name} failed", f"tsfast stops using its {name!r} back end: {_given_up[name]}.")
+    reason = str(error)
+    if isinstance(error, KernelCompileError):
+        reason = f"a {name} kernel did not compile for this GPU ({error})"
+    _given_up.setdefault(name, reason)
+    warn_once(f"{name} failed", f"tsfast stops using its {name!r} back end: {_given_up[name]}.")
 
 
-def _warn_once(subject: str, message: str) -> None:
-    if subject not in _warned:
+def warn_once(subject: str, message: str) -> None:
+    with _warning_lock:
+        is_new = subject not in _warned
         _warned.add(subject)
+    if is_new:
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -95,8 +95,8 @@ def _stale(*args: Any) -> bool:
 class PlanKernels:
     """The kernels for the calls of one plan. Later calls replay the first one's launches."""
 
-    def __init__(self, allocate: _compat.Allocator) -> None:
-        self._allocate = allocate
+    def __init__(self, allocate: _compat.Allocator, check: Callable[[], None]) -> None:
+        self._allocate, self._check = allocate, check
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         replay: Callable[..., bool] | None = _stale
@@ -104,9 +104,12 @@ class PlanKernels:
         def call(*args: Any) -> None:
             nonlocal replay
             entry_point, known = getattr(kernels(), name), replay  # Threads share `replay`.
+            if known is not None and known(*args):
+                return
+            self._check()  # Only a replay knows that the flags are as they were.
             if known is None:
                 entry_point(*args)
-            elif not known(*args):
+            else:
                 recorder = importlib.import_module("tsfast.kernels.common.replay")
                 replay = recorder.record(entry_point, args, self._allocate)
 

@@ -18,12 +18,14 @@ def dispatch(
 ) -> Result:
     """`fused(backend)` if a kernel is worth running on the call, and otherwise `unfused()`.
 
-    `op` is the name of the public function. It and the rest go to `backends.worth_running`.
+    `op` is the name of the public function. It and the rest go to `backends.worth_running`. If a
+    kernel fails, the next back end takes the call, so `fused` must change state last, and once.
     """
     backend, _ = backends.worth_running(op, *arguments, **options)
-    if backend != "reference":
+    while backend != "reference":
         try:
             return fused(backend)
-        except backends.KernelCompileError as error:
+        except backends.KernelError as error:
             call_cache.give_up(backend, error, forced=backends.requested() != "auto")
+        backend, _ = backends.worth_running(op, *arguments, **options)
     return unfused()

@@ -195,12 +195,12 @@ def _selective(
         loss, kept, keep, _, _, checked, bad_start = ops.selective_mse(
             prediction, target, mask, estimate, start, table, *settings
         )
-        if moments is not None:
+        if bad_start is not None and bad_start_seen is not None:
+            ops.selective_flag(bad_start_seen, bad_start, backend)
+        if moments is not None:  # Last, or a later kernel's failure would count the batch twice.
             with torch.no_grad():
                 windows = prediction, target, mask, start if checked is None else checked
                 ops.selective_moments(moments, *windows, absolute, backend)
-        if bad_start is not None and bad_start_seen is not None:
-            ops.selective_flag(bad_start_seen, bad_start, backend)
         return loss, kept, mask if keep is None else keep, bad_start
 
     def unfused() -> _Outputs:

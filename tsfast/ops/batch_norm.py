@@ -35,7 +35,9 @@ def _channels(
     return channels
 
 
-@primitive(contract_only=["order"])
+@primitive(
+    contract_only=["order"], reference=lambda x, *args: (None, reference.statistics(x, *args[2:5]))
+)
 def batch_norm_forward(
     x: Tensor,
     weight: Tensor | None,

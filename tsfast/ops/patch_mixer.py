@@ -40,7 +40,28 @@ def _flops(x: Size, depthwise_weight: Size, pointwise_weight: Size) -> int:
     return 2 * x[0] * x[2] * (depthwise_weight.numel() + pointwise_weight.numel())
 
 
-@primitive(contract_only=["need_z"], flops=lambda *args: _flops(args[0], args[1], args[5]))
+def _with_statistics(x: Tensor, *args: Any) -> Tensors:
+    """The outputs but for `z`. A momentum of 1 leaves a batch's statistics in the running ones."""
+
+    def half(parameters: tuple[Tensor, ...], frozen: Tensor | None, eps: float) -> Any:
+        weight, bias, gamma, beta = parameters
+        stats = x.new_zeros(2, len(gamma)) if frozen is None else frozen
+        norm = BatchNormState(gamma, beta, stats[0], stats[1], None, frozen is None, 1.0, eps)
+        return (weight, bias, norm), stats
+
+    frozen1, frozen2, eps1, eps2 = args[8:12]
+    first, stats1 = half(args[:4], frozen1, eps1)
+    second, stats2 = half(args[4:8], frozen2, eps2)
+    y = reference.patch_mixer(x, *first, *second)
+    to_biased = x.new_tensor([[1], [1 - 1 / (x.shape[0] * x.shape[2])]])
+    return y, None, stats1 * to_biased, stats2 * to_biased
+
+
+@primitive(
+    contract_only=["need_z"],
+    flops=lambda *args: _flops(args[0], args[1], args[5]),
+    reference=_with_statistics,
+)
 def patch_mixer_forward(
     x: Tensor,
     depthwise_weight: Tensor,

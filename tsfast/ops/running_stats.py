@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
@@ -21,7 +22,12 @@ def _check_running(like: Tensor, mean: Tensor | None, variance: Tensor | None, n
     return shape[0]
 
 
-@primitive()
+def _frozen(mean1: Tensor, variance1: Tensor, mean2: Any, variance2: Any, _: str) -> Any:
+    second = None if mean2 is None else torch.stack((mean2, variance2))
+    return torch.stack((mean1, variance1)), second
+
+
+@primitive(reference=_frozen)
 def running_stats_freeze(
     mean1: Tensor, variance1: Tensor, mean2: Tensor | None, variance2: Tensor | None, backend: str
 ) -> tuple[Tensor, Tensor | None]:
@@ -38,8 +44,21 @@ def _run_update(kernels: Any, *operands: Any) -> None:
     increment_version([count for count in (count1, count2) if count is not None])
 
 
+def _update(*args: Any) -> None:
+    correction = args[10]
+    for batch, mean, variance, count, momentum in (args[:5], args[5:10]):
+        if count is not None:
+            count += 1
+        if batch is not None:
+            weight = 1 / count.item() if momentum < 0 else momentum
+            mean.lerp_(batch[0], weight)
+            variance.lerp_(batch[1] * correction, weight)
+
+
 @primitive(
-    mutates=["mean1", "variance1", "count1", "mean2", "variance2", "count2"], run=_run_update
+    mutates=["mean1", "variance1", "count1", "mean2", "variance2", "count2"],
+    run=_run_update,
+    reference=_update,
 )
 def running_stats_update(
     batch1: Tensor,

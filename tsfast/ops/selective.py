@@ -55,13 +55,28 @@ def _mean_outputs(
     return empty(prediction, ()), empty(prediction, (), torch.int64), keep
 
 
+def _mean(
+    prediction: Tensor,
+    target: Tensor,
+    mask: Tensor | None,
+    estimate: Tensor | None,
+    start: Tensor | None,
+    uncertain: Tensor | None,
+    anomaly_ratio: int,
+    *_: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    selection = mask, estimate, start, uncertain, anomaly_ratio
+    keep = reference.selective_keep(prediction, target, *selection)
+    return *reference.masked_mse(prediction, target, keep), keep
+
+
 def _run_forward(kernels: Any, *operands: Any) -> None:
     """The kernel is that of `selective_loss_forward`, without `num_steps` and its later outputs."""
     *inputs, loss, kept, keep = operands
     kernels.selective_forward(*inputs, 0, loss, kept, keep, None, None, None, None)
 
 
-@primitive(run=_run_forward)
+@primitive(run=_run_forward, reference=_mean)
 def selective_forward(
     prediction: Tensor,
     target: Tensor,
@@ -79,12 +94,23 @@ def selective_forward(
     return _mean_outputs(prediction, target, mask, estimate, start, uncertain, anomaly_ratio)
 
 
+def _loss(*args: Any) -> Tensors:
+    prediction, target, _, _, start, _, _, num_steps = args[:8]
+    loss, kept, keep = _mean(*args)
+    error = torch.where(keep, prediction - target, 0)
+    if num_steps is None:
+        return loss, kept, keep, error, kept
+    bad = ((start < 0) | (start > num_steps - prediction.shape[1])).any()
+    divisor, checked = torch.where(bad, -1, kept), torch.where(bad, -1, start)
+    return torch.where(bad, torch.nan, loss), kept, keep, error, divisor, checked, bad
+
+
 def _run_loss_forward(kernels: Any, *operands: Any) -> None:
     inputs, num_steps, outputs = operands[:7], operands[7], operands[8:]
     kernels.selective_forward(*inputs, num_steps or 0, *outputs)
 
 
-@primitive(contract_only=["need_error"], run=_run_loss_forward)
+@primitive(contract_only=["need_error"], run=_run_loss_forward, reference=_loss)
 def selective_loss_forward(
     prediction: Tensor,
     target: Tensor,
@@ -157,7 +183,11 @@ def _run_moments(kernels: Any, moments: Tensor, *operands: Any) -> None:
     increment_version(moments)
 
 
-@primitive(mutates=["moments"], run=_run_moments)
+@primitive(
+    mutates=["moments"],
+    run=_run_moments,
+    reference=lambda *args: reference.update_moments(*args[:-1]),
+)
 def selective_moments(
     moments: Tensor,
     prediction: Tensor,
@@ -179,7 +209,7 @@ def _run_flag(kernels: Any, seen: Tensor, bad_start: Tensor) -> None:
     increment_version(seen)
 
 
-@primitive(mutates=["seen"], run=_run_flag)
+@primitive(mutates=["seen"], run=_run_flag, reference=lambda seen, bad, _: seen.logical_or_(bad))
 def selective_flag(seen: Tensor, bad_start: Tensor, backend: str) -> None:
     """Sets `seen` if `bad_start` is. An operator with a derivative may not change its inputs."""
     expect(seen, (), BOOL, seen=seen, bad_start=bad_start)

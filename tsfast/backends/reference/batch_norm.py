@@ -62,3 +62,13 @@ def batch_norm(x: Tensor, norm: BatchNormState, dim: int) -> Tensor:
             with torch.no_grad():
                 running.copy_(updated)
     return y.movedim(1, dim)
+
+
+@torch.no_grad()
+def statistics(x: Tensor, mean: Tensor | None, variance: Tensor | None, dim: int) -> Tensor:
+    """A kernel's `[3, C]`: those that are given or else the batch's, and the mean's small rest."""
+    if mean is None or variance is None:
+        variance, mean = torch.var_mean(
+            x.movedim(dim, 0).reshape(x.shape[dim], -1), 1, correction=0
+        )
+    return torch.stack((mean, variance, torch.zeros_like(mean)))

@@ -1,10 +1,12 @@
 """Gives a primitive its derivative, in eager mode and under torch.compile."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from ... import _compat, backends
 from . import call_cache, recording
@@ -38,11 +40,12 @@ class Differentiable:
     ) -> None:
         def prepare(ctx: Any, backend: str, inputs: tuple[Any, ...], output: Any) -> None:
             ctx.backend = backend
-            ctx.forced = backends.requested() != "auto"
             ctx.set_materialize_grads(False)
             save(ctx, inputs[:-1], output)
 
         def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            ctx.forced = backends.requested() != "auto"
+            ctx.first_use = None if ctx.forced else forward.first_use(tuple(inputs))
             prepare(ctx, inputs[-1], inputs, output)
 
         def differentiate(ctx: Any, *grads: Tensor | None) -> Tensors:
@@ -56,6 +59,13 @@ class Differentiable:
         def run(ctx: Any, *inputs: Any) -> Any:
             plan = inputs[-1]  # `__call__` puts it in the back end's place.
             outputs = plan.launch(*inputs)
+            ctx.forced = forced = backends.requested() != "auto"
+            ctx.first_use = first_use = None if forced else plan.first_use
+            if first_use and not first_use.checked_grads:
+                # Now, while another back end can still take both passes. The usual gradient is
+                # laid out as the first output is.
+                first, *others = outputs if isinstance(outputs, tuple) else (outputs,)
+                first_use.check_backward((first, *[None] * len(others)))
             prepare(ctx, plan.backend, inputs, outputs)
             return outputs
 
@@ -67,7 +77,8 @@ class Differentiable:
         methods = {"forward": staticmethod(run), "backward": staticmethod(differentiate)}
         function: Any = type(forward.name, (torch.autograd.Function,), methods)
         self._apply = _compat.bare_apply(function)  # torch.func takes the reference.
-        self.forward = forward
+        self.forward, self._save, self._unfused = forward, save, unfused
+        forward.differentiable = self
 
     def __call__(self, *args: Any) -> Any:
         plan = self.forward.plan(args)
@@ -76,6 +87,20 @@ class Differentiable:
         if plan.has_gradient and torch.is_grad_enabled():
             return recording.step(self._apply, *args[:-1], plan)
         return recording.step(plan.launch, *args)
+
+    def unfused_outputs(self, args: tuple[Any, ...], outputs: Tensors) -> Tensors:
+        """What `unfused` gives for the call that had these outputs."""
+        saved: list[Any] = []
+        ctx = SimpleNamespace(
+            backend=args[-1],
+            save_for_backward=lambda *tensors: saved.extend(tensors),
+            mark_non_differentiable=lambda *tensors: None,
+        )
+        self._save(ctx, args[:-1], outputs if len(outputs) > 1 else outputs[0])
+        for place, (arg, tensor) in enumerate(zip(args, saved, strict=False)):
+            if isinstance(arg, Tensor) and tensor is not None and not any(tensor.stride()):
+                saved[place] = arg  # It was saved by `shape_only`.
+        return self._unfused(ctx, saved)
 
 
 def shape_only(input: Tensor) -> Tensor:
@@ -95,9 +120,15 @@ def _gradients(
     saved = ctx.saved_tensors
     if readable and not torch.is_grad_enabled() and not _compat.in_forward_mode():
         try:
+            if ctx.first_use and not is_dynamo_compiling():
+                ctx.first_use.check_backward(grads)
             return backward(ctx, saved, *grads)
-        except backends.KernelCompileError as error:
-            call_cache.give_up(ctx.backend, error, ctx.forced)
+        except backends.KernelError as error:
+            if backends.is_plain(saved[0]) or ctx.forced:
+                call_cache.give_up(ctx.backend, error, ctx.forced)
+            else:  # A compiler is tracing this, and relies on the choices that it has traced.
+                message = f"tsfast compiles the reference's backward pass instead: {error}."
+                backends.warn_once(f"{ctx.backend} failed in a trace", message)
     return _unfused_gradients(ctx, saved, grads, unfused)
 
 

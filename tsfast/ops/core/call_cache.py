@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 _MOST_ENTRIES = 4096
 entries: dict[Hashable, Any] = {}
 """Plans and recordings. None stands for a call that cannot be recorded."""
+_failures = 0
 
 
 def keep(key: Hashable, entry: Result) -> Result:
@@ -36,10 +37,14 @@ def clear() -> None:
     entries.clear()
 
 
-def give_up(backend: str, error: backends.KernelCompileError, forced: bool) -> None:
+def give_up(backend: str, error: backends.KernelError, forced: bool) -> None:
     """`backends.give_up`, after which no cached call may lead `auto` back there."""
-    clear()
-    backends.give_up(backend, error, forced)
+    global _failures
+    try:
+        backends.give_up(backend, error, forced)
+    finally:
+        _failures += 1
+        clear()
 
 
 def is_observed() -> bool:
@@ -73,13 +78,15 @@ def call(function: Callable[..., Result], operands: tuple[Any, ...], *settings: 
     if recorded is not None:
         try:
             return recorded.replay(operands)
-        except backends.KernelCompileError:  # Another precision needs another GPU kernel.
+        except backends.KernelError:  # Another precision needs another GPU kernel.
             pass  # `function` knows whether to fall back.
     is_new = key is not None and key not in entries
     if not is_new or _repeats_a_tensor(operands) or not recording.is_constant(settings):
         return function(*operands, *settings)
+    failures = _failures
     result, recorded = recording.record(function, operands, settings)
-    keep(key, recorded)
+    if failures == _failures:  # Or it may hold steps of the back end that failed.
+        keep(key, recorded)
     return result
 
 

@@ -9,6 +9,7 @@ import torch
 from ... import backends
 from . import call_cache, recording
 from . import flops as flop_counter
+from .first_use import FirstUse
 from .plan import Delegate, Plan
 from .schema import schema_of
 
@@ -28,11 +29,15 @@ class Primitive:
         run: Callable[..., None] | None,
         delegate: Delegate | None,
         flops: Callable[..., int] | None,
+        reference: Callable[..., Any] | None,
     ) -> None:
         self.name, self.contract, self._run = contract.__name__, contract, run
-        self._delegate = delegate
+        self._delegate, self.reference, self.mutates = delegate, reference, mutates
+        self.has_products = flops is not None
+        self.differentiable: Any = None  # The `Differentiable` whose forward pass this is.
         parameters = list(inspect.signature(contract).parameters.values())
         names, last = [one.name for one in parameters], [*contract_only, "backend"]
+        self.arguments = names
         self._required_tensors = [
             (index, one.name)
             for index, one in enumerate(parameters)
@@ -65,7 +70,20 @@ class Primitive:
         return call_cache.entries.get(key) or call_cache.keep(key, self._new_plan(args))
 
     def _new_plan(self, args: tuple[Any, ...]) -> Plan:
-        return Plan(self.contract, args, self._kernel_arguments, self._run, self._delegate)
+        first_use = self._new_first_use(args)
+        return Plan(
+            self.contract, args, self._kernel_arguments, self._run, self._delegate, first_use
+        )
+
+    def _new_first_use(self, args: tuple[Any, ...]) -> FirstUse | None:
+        """A backward primitive has none: it is checked with its forward pass."""
+        is_checked = args[-1] != "cpu" and (self.reference or self.differentiable)
+        return FirstUse(self, args) if is_checked else None
+
+    def first_use(self, args: tuple[Any, ...]) -> FirstUse | None:
+        """For a call through the dispatcher, whose tensors may be a compiler's fake ones."""
+        plan = None if args[-1] == "cpu" else self._cached_plan(args)
+        return plan.first_use if plan else self._new_first_use(args)
 
     def _launch_from_dispatcher(self, *args: Any) -> Any:
         for index, name in self._required_tensors:
@@ -91,6 +109,7 @@ def primitive(
     run: Callable[..., None] | None = None,
     delegate: Delegate | None = None,
     flops: Callable[..., int] | None = None,
+    reference: Callable[..., Any] | None = None,
 ) -> Callable[[Callable[..., Any]], Primitive]:
     """Register a contract: a function that checks a kernel's inputs and returns its empty outputs.
 
@@ -108,5 +127,10 @@ def primitive(
             then called with them in the kernel's place, and returns the outputs.
         flops: Counts the matrix products and convolutions for `FlopCounterMode`. It takes the
             contract's arguments, with each tensor replaced by its shape.
+        reference: The primitive in plain PyTorch, which a GPU's kernel is compared with at its
+            first use. It takes the contract's arguments. A `Differentiable` needs one only for
+            outputs that its `unfused` does not compute, and may give None for the others.
     """
-    return lambda contract: Primitive(contract, contract_only, mutates, run, delegate, flops)
+    return lambda contract: Primitive(
+        contract, contract_only, mutates, run, delegate, flops, reference
+    )
