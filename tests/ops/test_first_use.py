@@ -235,12 +235,17 @@ def test_the_next_back_end_takes_over_from_a_wrong_kernel(gpu, kernel, index, wr
 @pytest.mark.parametrize("name", GPU_CASES)
 @pytest.mark.parametrize("direction", [0, 1], ids=["forward", "backward"])
 def test_a_wrong_kernel_of_any_op_never_serves(gpu, name, direction):
-    case = GPU_CASES[name]
+    case = GPU_CASES[name].within_limits_of(STAND_IN)
     kernel = case.kernels[min(direction, len(case.kernels) - 1)]
     primitive = PRIMITIVES[kernel]
+    with tsfast.use_backend("triton"):
+        Trial(case, STAND_IN).run()
+    if ("triton", kernel) not in gpu.served:
+        pytest.skip("Triton's kernel does not take this case")
+    gpu.served.clear()
 
     def damage(*args):
-        """Its last output that the caller always wants."""
+        """The state that it updates, or else its last floating output."""
         floating = [a for a in args if isinstance(a, torch.Tensor) and a.is_floating_point()]
         outputs = floating[:1] if primitive.mutates else [a for a in floating if a.is_leaf][-1:]
         outputs[0].detach().mul_(-1).add_(3)
