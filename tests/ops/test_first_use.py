@@ -9,6 +9,7 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
@@ -150,7 +151,7 @@ def run_every_case(backend, **changes):
             Trial(dataclasses.replace(case, **changes).within_limits_of(backend), backend).run()
 
 
-def test_every_gpu_kernel_is_checked_and_passes(real, monkeypatch):
+def test_every_gpu_kernel_is_checked_and_passes(real):
     module, checked = backends.FUSED[real.name], set()
     genuine = module.kernels
     names = {name for name in PRIMITIVES if hasattr(genuine(), name)}
@@ -160,10 +161,10 @@ def test_every_gpu_kernel_is_checked_and_passes(real, monkeypatch):
             checked.update([name] if is_checking() else [])
             return getattr(genuine(), name)
 
-    monkeypatch.setattr(module, "kernels", Noting)
-    run_every_case(real)
-    train(real.device)
-    flag_a_bad_start(real)
+    with mock.patch.object(module, "kernels", Noting):
+        run_every_case(real)
+        train(real.device)
+        flag_a_bad_start(real)
     assert len(names) >= 14 and checked == names
 
 
