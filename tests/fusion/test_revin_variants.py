@@ -50,6 +50,13 @@ def test_only_a_mask_without_holes_is_fused_and_nan_keeps_its_meaning():
     torch.testing.assert_close(fused(x), own(x))
 
 
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_a_mask_is_read_only_on_the_cpu_where_that_waits_for_nothing(device):
+    fused, x = tsfast.accelerate(SkippingHoles().round_trip()).to(device), series().to(device)
+    fused(x, mask=torch.ones(x.shape[:2], device=device))
+    assert ("revin_norm" in str(tsfast.explain(fused))) == (device == "cpu")
+
+
 def test_a_mask_that_changes_the_formula_is_never_fused():
     own, fused = twins(MaskFirst().round_trip())
     x = series()

@@ -86,6 +86,7 @@ def exponential_by_sums(pattern: Pattern, node: Node) -> Iterator[Match]:
     terms, dim = pattern.take(sums, "cumsum", "input", "dim")
     x, weights = pattern.take(terms, "mul", "input", "other")
     require(len(shape(x)) == 3 and dimension(dim, x) == 1 and alike(node, x))
+    require(value(x).is_cpu)  # To read the tables would wait for a GPU, which has no kernel for it.
     for table in (weights, decay):
         require(extents(table, 3) == (False, True, False) and not value(table).requires_grad)
     if name(user(node)) in ("float", "to"):

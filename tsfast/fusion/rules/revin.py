@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.fx import Node
 
 from ...functional import RevINStats
-from ..graph.calls import NoMatch, alike, equal, extents, first_input, name, require, shape
+from ..graph.calls import NoMatch, alike, equal, extents, first_input, name, require, shape, value
 from ..graph.effects import in_one_mode, lifetime
 from ..graph.pattern import Declined, Match, Pattern, user
 from ._series import Axes, axes_of, end_step, flat, require_values
@@ -52,6 +52,8 @@ def revin_norm(pattern: Pattern, node: Node) -> Iterator[Match]:
     form = _Form(axes, *settings, bool(last_flow), inverts_spread, centre_flow, spread_flow)
     replacement = functools.partial(_normalise, form)
     masks = [mask for mask in read.masks if not _is_all_ones(mask)]
+    # Those forms are checked against values at each call, which on a GPU would wait for it.
+    require(value(x).is_cpu or not (masks or read.skips_nan))
     statistics = [spread] if last_flow else [spread, centre]
 
     affine: list[Any] = [None, None]
