@@ -195,6 +195,11 @@ def give_up(name: str, error: KernelError, forced: bool) -> None:
     warn_once(f"{name} failed", f"tsfast stops using its {name!r} back end: {_given_up[name]}.")
 
 
+def failures() -> int:
+    """How many back ends `auto` has given up. A choice that is kept holds until this changes."""
+    return len(_given_up)
+
+
 def warn_once(subject: str, message: str) -> None:
     with _warning_lock:
         is_new = subject not in _warned

@@ -99,7 +99,7 @@ class Site:
             # A checkpoint's second pass stops at the last saved tensor, which a kernel saves before
             # it writes. And there, autograd does not notice that a saved tensor was overwritten.
             return self._declined("a checkpoint must see the same writes in place as in stock code")
-        signature = backends.signature((backends.requested(), inputs))
+        signature = backends.signature((backends.requested(), backends.failures(), inputs))
         if choice := self._choices.get(signature):
             return choice
         if signature is None:
@@ -139,7 +139,7 @@ class Site:
 
     def corrections(self, inputs: Sequence[Any]) -> dry_run.Corrections:
         """One dry run serves all sizes of inputs that are laid out alike."""
-        key = tuple(map(_layout_key, inputs))
+        key = backends.failures(), *map(_layout_key, inputs)
         if key not in self._corrections:
             if _compat.in_graph_capture():
                 raise Declined("its first call came while a CUDA graph was being captured")

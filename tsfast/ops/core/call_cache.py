@@ -23,7 +23,6 @@ Result = TypeVar("Result")
 _MOST_ENTRIES = 4096
 entries: dict[Hashable, Any] = {}
 """Plans and recordings. None stands for a call that cannot be recorded."""
-_failures = 0
 
 
 def keep(key: Hashable, entry: Result) -> Result:
@@ -39,11 +38,9 @@ def clear() -> None:
 
 def give_up(backend: str, error: backends.KernelError, forced: bool) -> None:
     """`backends.give_up`, after which no cached call may lead `auto` back there."""
-    global _failures
     try:
         backends.give_up(backend, error, forced)
     finally:
-        _failures += 1
         clear()
 
 
@@ -83,9 +80,9 @@ def call(function: Callable[..., Result], operands: tuple[Any, ...], *settings: 
     is_new = key is not None and key not in entries
     if not is_new or _repeats_a_tensor(operands) or not recording.is_constant(settings):
         return function(*operands, *settings)
-    failures = _failures
+    failures = backends.failures()
     result, recorded = recording.record(function, operands, settings)
-    if failures == _failures:  # Or it may hold steps of the back end that failed.
+    if failures == backends.failures():  # Or it may hold steps of the back end that failed.
         keep(key, recorded)
     return result
 
