@@ -264,3 +264,9 @@ def test_a_checkpoint_replays_the_fused_masks():
     fused, x = tsfast.accelerate(Encoder([EncoderLayer()]), fuse_dropout=True), tokens()
     replayed = step(fused, x, lambda model, x: checkpoint(model, x, use_reentrant=False))
     torch.testing.assert_close(replayed["dx"], step(fused, x)["dx"])
+
+
+def test_a_norm_left_to_torch_gives_no_view_whose_change_would_copy_its_gradient():
+    y = torch.randn(2, 3, 4)
+    with tsfast.use_backend("reference"):
+        assert tsfast.functional.batch_norm(y, tsfast.functional.BatchNormState())._base is None

@@ -61,7 +61,9 @@ def batch_norm(x: Tensor, norm: BatchNormState, dim: int) -> Tensor:
             assert updated is not None
             with torch.no_grad():
                 running.copy_(updated)
-    return y.movedim(1, dim)
+    return (
+        y if dim == 1 else y.movedim(1, dim)
+    )  # To change a view in place costs backward 4 copies.
 
 
 @torch.no_grad()
