@@ -19,7 +19,14 @@ if _extension := os.environ.get("TSFAST_TEST_EXTENSION"):
 pytest.register_assert_rewrite("tests.support")
 
 # tsfast may be imported only from here on.
-from tests.support.fixtures import backend, cpu, fused, has_no_kernel, widest  # noqa: E402, F401
+from tests.support.fixtures import (  # noqa: E402, F401
+    backend,
+    cpu,
+    fused,
+    has_no_kernel,
+    triton,
+    widest,
+)
 from tsfast.ops.core import call_cache  # noqa: E402
 
 

@@ -66,7 +66,7 @@ def test_drawn_shapes_and_strides(backend, case):
     )
     @given(st.randoms(use_true_random=False).map(type(case).draw))
     def agrees(drawn):
-        check(drawn.within_limits_of(backend), backend)
+        check(drawn, backend)
 
     agrees()
 

@@ -11,22 +11,15 @@ from torch import nn
 from torch.testing import assert_close
 
 import tsfast
-from tests.support import backends
 from tests.support.cases import TYPICAL
 from tests.support.cases.feed_forward import FeedForward
 from tests.support.compare import Trial, check, same_bits
-from tests.support.fixtures import forced
 from tests.support.inputs import VALUES
 from tsfast import functional
 from tsfast.backends import limits, selection
 
 CASE = TYPICAL["feed_forward"]
 vary = dataclasses.replace
-
-
-@pytest.fixture(params=[label for label in backends.LABELS if label == "triton"])
-def triton(request):
-    yield from forced(request.param)
 
 
 def perceptron(features=16, hidden=128):
@@ -48,8 +41,7 @@ def test_other_ranks(triton, shape):
 def test_drawn_shapes_and_strides(triton):
     source = random.Random(0)
     for _ in range(12):
-        case = FeedForward.draw(source)
-        check(case.within_limits_of(triton), triton)
+        check(FeedForward.draw(source), triton)
 
 
 def test_many_tiles_at_the_widest_give_the_same_bits_twice(triton):

@@ -148,7 +148,7 @@ def real(request, monkeypatch, checks):
 def run_every_case(backend, **changes):
     for case in GPU_CASES.values():
         if backends.has_kernel(case.op, backend.name):
-            Trial(dataclasses.replace(case, **changes).within_limits_of(backend), backend).run()
+            Trial(dataclasses.replace(case, **changes), backend).run()
 
 
 def test_every_gpu_kernel_is_checked_and_passes(real):
@@ -282,12 +282,14 @@ def test_an_accelerated_model_leaves_a_back_end_that_fails_later(gpu):
     for _ in range(4):
         model(x)
     assert ("triton", "feed_forward_forward") in gpu.served
+    assert "on the triton back end" in str(tsfast.explain(model))
     gpu.damage["triton", "revin_norm_forward"] = spoil(5)
     with pytest.warns(RuntimeWarning, match="revin_norm_forward"):
         functional.revin_norm(x)
     gpu.served.clear()
     assert_same(model(x), stock(x))
     assert not [name for backend, name in gpu.served if backend == "triton"]
+    assert "on the triton back end" not in str(tsfast.explain(model))
 
 
 @pytest.mark.parametrize("backend", ["tsfast", "aot_eager"])

@@ -14,7 +14,7 @@ def has_no_kernel(item):
     given = item.callspec.params if hasattr(item, "callspec") else {}
     label = next((given[name] for name in _NAMES if name in given), "reference")
     op = getattr(given.get("case"), "op", None)
-    if op is None or label == "reference":
+    if op is None or label == "reference" or not isinstance(label, str):  # An empty fixture.
         return False
     return not tsfast.backends.has_kernel(op, label.partition("-")[0])
 
@@ -50,3 +50,9 @@ def cpu(request):
 def widest():
     """One build of the C++ kernels, for what does not depend on the instruction set."""
     yield from forced(f"cpu-{backends.cpu.instruction_set}")
+
+
+@pytest.fixture(params=[label for label in backends.LABELS if label == "triton"])
+def triton(request):
+    """`backend`, for what only the Triton kernels have."""
+    yield from forced(request.param)

@@ -17,8 +17,14 @@ from . import onednn
 from .reference.batch_norm import BatchNormState
 from .selection import FUSED, STORAGE_DTYPES, decide, requested
 
+# What Triton's kernels take. The contracts hold them to it as well.
 MOST_GPU_FEATURES = 32
-"""Of the input and the output of Triton's feed-forward kernel."""
+"""Of a feed-forward block's input and output."""
+MOST_GPU_KEYS, MOST_GPU_HEAD_FEATURES = 128, 16
+MOST_GPU_WINDOW = 64
+"""Of a moving average."""
+MOST_GPU_STEPS = 2**30 - 1
+"""Of a convolution's row, with its padding."""
 
 
 def wants_gradient(*tensors: Tensor | None) -> bool:
@@ -190,6 +196,34 @@ def _outer_width(x: Tensor, *layers: Any) -> int:
     return max(layers[0].shape[1], layers[2].shape[0])
 
 
+def fits_triton_attention(key: Tensor, value: Tensor) -> bool:
+    features = max(key.shape[3], value.shape[3])
+    return key.shape[2] <= MOST_GPU_KEYS and features <= MOST_GPU_HEAD_FEATURES
+
+
+def fits_triton_depthwise(
+    x: Tensor, stride: int = 1, padding: tuple[int, int] = (0, 0), dilation: int = 1
+) -> bool:
+    return stride == dilation == 1 and x.shape[2] + sum(padding) <= MOST_GPU_STEPS
+
+
+def _depthwise_conv1d_on_gpu(x: Tensor, *_: Any, **__: Any) -> bool:
+    """A program has one channel, and reads along its rows."""
+    return x.stride(2) == 1 and x.shape[2] >= 16 and x.shape[0] * x.shape[2] >= 1024
+
+
+def _batch_norm_on_gpu(
+    x: Tensor, norm: BatchNormState, dim: int = 1, *, activation: str | None = None, **_: Any
+) -> bool:
+    """cuDNN is near its bytes too, so the gain is the activation's passes."""
+    return bool(activation) and (x.dim(), dim) == (3, 1) and x.is_contiguous() and x.shape[2] >= 16
+
+
+def _attention_on_gpu(query: Tensor, key: Tensor, *_: Any, **options: Any) -> bool:
+    """A program has one head. Without scores to pass on, PyTorch may have a fused kernel too."""
+    return query.shape[0] * query.shape[1] >= 256 and min(query.shape[2], key.shape[2]) >= 8
+
+
 def _revin_in_graph(x: Tensor, *_: Any, **options: Any) -> bool:
     return x.numel() >= (2**15 if torch.is_grad_enabled() else 2**13)
 
@@ -216,12 +250,13 @@ _CPU_AT_ANY_SIZE = {"cpu": _always}
 _EVERY_BACKEND_AT_ANY_SIZE = dict.fromkeys(FUSED, _always)
 # The back ends that have each op's kernel, with their limits. Any other op is _CPU_AT_ANY_SIZE.
 _LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
-    "attention": {"cpu": _attention},
-    "batch_norm": {"cpu": _batch_norm},
+    "attention": {"cpu": _attention, "triton": _attention_on_gpu},
+    "batch_norm": {"cpu": _batch_norm, "triton": _batch_norm_on_gpu},
     "batched_product": {"cpu": _batched_product},
     "conv1d": {"cpu": _conv1d},
     "conv_feed_forward": {"cpu": _conv_feed_forward},
-    "depthwise_conv1d": {"cpu": _depthwise_conv1d},
+    "decompose": {"cpu": _always, "triton": _always},
+    "depthwise_conv1d": {"cpu": _depthwise_conv1d, "triton": _depthwise_conv1d_on_gpu},
     "dropout": {"cpu": _dropout},
     "encoder_layer": {"cpu": _multi_head_attention},
     "feed_forward": {"cpu": _feed_forward, "triton": _feed_forward_on_gpu},
@@ -239,6 +274,16 @@ _LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
     "selective_mse": _EVERY_BACKEND_AT_ANY_SIZE,
     "softmax_gate": {"cpu": _softmax_gate},
     "summed_convolutions": {"cpu": _summed_convolutions},
+}
+# Whether a call is beyond what the Triton kernel takes, even if that back end was asked for.
+_BEYOND_TRITON: dict[str, Callable[..., bool]] = {
+    "attention": lambda query, key, value, **_: not fits_triton_attention(key, value),
+    "batch_norm": lambda x, *_, **__: x.dim() > 3,
+    "decompose": lambda x, kernel_size, **_: kernel_size > MOST_GPU_WINDOW,
+    "depthwise_conv1d": lambda x, weight, bias, *geometry, **_: (
+        not fits_triton_depthwise(x, *geometry)
+    ),
+    "feed_forward": lambda *arguments, **_: _outer_width(*arguments) > MOST_GPU_FEATURES,
 }
 # These promote their operands to one dtype. The others convert theirs to the first tensor's.
 _PROMOTING = ("attention", "dropout", "masked_mse", "selective_mse", "softmax_gate")
@@ -295,8 +340,8 @@ def worth_running(
         return _NO_KERNEL
     if options.get("stock_mask") and (backend != "cpu" or _is_traced()):
         return "reference", "only the CPU's kernels take torch's own masks, and only eagerly"
-    if (op, backend) == ("feed_forward", "triton") and _outer_width(*arguments) > MOST_GPU_FEATURES:
-        return "reference", f"its GPU kernel takes at most {MOST_GPU_FEATURES} features"
+    if backend == "triton" and op in _BEYOND_TRITON and _BEYOND_TRITON[op](*arguments, **options):
+        return "reference", "its GPU kernel does not take these sizes (see docs/blocks.md)"
     # Asked last, since it would tie an exported graph to the example's sizes.
     if asked == "auto" and not limits[backend](*arguments, **options):
         return _TOO_SMALL

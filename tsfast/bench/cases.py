@@ -13,6 +13,7 @@ _SETTINGS = {
     "patch_mixer": ("kernel_size",),
     "step": (*_PATCHING, "kernel_size", "horizon"),
     "dropout": ("dropout",),
+    "attention": ("head_features",),
     **dict.fromkeys(("depthwise_conv1d", "decompose"), ("kernel_size",)),
     **dict.fromkeys(("pointwise_conv1d", "linear", "feed_forward"), ("d_model",)),
 }
@@ -22,7 +23,14 @@ _MAIN_OPS = {
     "selective": "selective_mse",
     "step": "patch_mixer",
 }
-_SYMBOLS = {"patch_len": "P", "stride": "S", "d_model": "D", "kernel_size": "K", "horizon": "H"}
+_SYMBOLS = {
+    "patch_len": "P",
+    "stride": "S",
+    "d_model": "D",
+    "kernel_size": "K",
+    "horizon": "H",
+    "head_features": "F",
+}
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,7 @@ class Case:
     device: str = "cpu"
     input_grad: bool = True
     tf32: bool = False
+    head_features: int = 4  # PatchTST's, on the ETT data.
 
     def has_kernel(self, backend: str) -> bool:
         return backends.has_kernel(_MAIN_OPS.get(self.op, self.op), backend)

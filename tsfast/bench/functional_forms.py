@@ -19,7 +19,6 @@ from .cases import Case
 Forms = dict[str, nn.Module]
 
 _ALPHA = 0.3  # xPatch's.
-_HEAD_FEATURES = 4  # PatchTST's, on the ETT data.
 
 
 class _Form(nn.Module):
@@ -170,7 +169,7 @@ def _exponential_average(case: Case) -> Forms:
 
 def _attention(case: Case) -> Forms:
     """Two layers of self-attention, the second adding the first's scores to its own."""
-    features = math.gcd(case.shape[2], _HEAD_FEATURES)
+    features = math.gcd(case.shape[2], case.head_features)
     scale = features**-0.5
 
     def by_head(attend: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

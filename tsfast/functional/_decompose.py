@@ -44,6 +44,7 @@ def _moving(x: Tensor, kernel_size: int, time_contiguous: bool) -> tuple[Tensor,
         lambda: _stored(reference.decompose(x, kernel_size), time_contiguous),
         "decompose",
         x,
+        kernel_size,
     )
 
 

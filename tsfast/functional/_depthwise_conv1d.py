@@ -105,7 +105,8 @@ def _depthwise(
         y = reference.depthwise_conv1d(x, weight, bias, stride, (left, right), dilation)
         return norm_and_activate(y)
 
-    return dispatch(fused, unfused, "depthwise_conv1d", *tensors)
+    arguments = x, weight, bias, stride, (left, right), dilation
+    return dispatch(fused, unfused, "depthwise_conv1d", *arguments, norm=norm)
 
 
 def _folded(weight: Tensor, bias: Tensor | None, norm: BatchNormState) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
+from ..backends.limits import MOST_GPU_HEAD_FEATURES, MOST_GPU_KEYS, fits_triton_attention
 from ..backends.reference import attention as reference
 from .core.arguments import (
     STORAGE,
@@ -18,6 +19,7 @@ from .core.arguments import (
     expect_dropout,
     expect_storage_dtype,
     input_sizes,
+    require,
 )
 from .core.autograd import Differentiable, Tensors
 from .core.registry import primitive
@@ -26,7 +28,7 @@ Shape = tuple[int, int, int, int]
 
 
 def _shapes(
-    query: Tensor, key: Tensor, value: Tensor, previous: Tensor | None
+    query: Tensor, key: Tensor, value: Tensor, previous: Tensor | None, backend: str
 ) -> tuple[Shape, Shape]:
     """Those of the output and the scores."""
     batch, heads, queries, features = input_sizes("query", query, 4)
@@ -34,6 +36,11 @@ def _shapes(
     expect(query, (batch, heads, keys, features), STORAGE, key=key)
     expect(query, (batch, heads, keys, value_features), STORAGE, value=value)
     expect(query, (batch, heads, queries, keys), STORAGE, previous=previous)
+    fits = backend != "triton" or fits_triton_attention(key, value)
+    require(
+        fits,
+        f"Triton's kernel takes up to {MOST_GPU_KEYS} keys of {MOST_GPU_HEAD_FEATURES} features",
+    )
     return (batch, heads, queries, value_features), (batch, heads, queries, keys)
 
 
@@ -62,7 +69,7 @@ def attention_forward(
     backend: str,
 ) -> tuple[Tensor, Tensor | None]:
     """Outputs `out, scores`."""
-    out_shape, scores_shape = _shapes(query, key, value, previous)
+    out_shape, scores_shape = _shapes(query, key, value, previous, backend)
     expect_dropout(query, draws, rate, scores_shape, backend)
     promoted = dtype if previous is None else torch.promote_types(dtype, previous.dtype)
     scores = empty_result(query, scores_shape, promoted) if need_scores else None
@@ -84,7 +91,7 @@ def attention_backward(
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Outputs the gradients of the first four arguments."""
-    out_shape, scores_shape = _shapes(query, key, value, previous)
+    out_shape, scores_shape = _shapes(query, key, value, previous, backend)
     expect_dropout(query, draws, rate, scores_shape, backend)
     expect(query, out_shape, STORAGE, dout=dout)
     expect(query, scores_shape, STORAGE, dscores=dscores)

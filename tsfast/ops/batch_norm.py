@@ -26,8 +26,9 @@ from .core.registry import primitive
 
 
 def _channels(
-    x: Tensor, weight: Tensor | None, bias: Tensor | None, dim: int, activation: int
+    x: Tensor, weight: Tensor | None, bias: Tensor | None, dim: int, activation: int, backend: str
 ) -> int:
+    require(backend != "triton" or x.dim() <= 3, "Triton's kernel takes up to 3 dimensions")
     require(0 <= dim < x.dim(), "dim must be a dimension of x")
     channels = input_sizes("x", x)[dim]
     expect_parameters(x, (channels,), weight=weight, bias=bias)
@@ -51,7 +52,7 @@ def batch_norm_forward(
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     """Outputs `y` and the statistics, which are the batch's unless they are given."""
-    channels = _channels(x, weight, bias, dim, activation)
+    channels = _channels(x, weight, bias, dim, activation, backend)
     require((mean is None) == (variance is None), "a mean and a variance come together")
     expect_parameters(x, (channels,), mean=mean, variance=variance)
     return empty_result(x, x.shape, x.dtype, order), empty(x, (3, channels))
@@ -73,7 +74,7 @@ def batch_norm_backward(
     backend: str,
 ) -> tuple[Tensor | None, Tensor, Tensor]:
     """Outputs `dx, dweight, dbias`."""
-    channels = _channels(x, weight, bias, dim, activation)
+    channels = _channels(x, weight, bias, dim, activation, backend)
     expect_parameters(x, (3, channels), stats=stats)
     expect(x, x.shape, STORAGE, dy=dy)
     dx = empty_result(x, x.shape, x.dtype, order) if need_dx else None

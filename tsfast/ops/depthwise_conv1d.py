@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
+from ..backends.limits import fits_triton_depthwise
 from ..backends.reference import depthwise_conv1d as reference
 from ..backends.reference.dropout import ACTIVATIONS, activate
 from .core.arguments import (
@@ -37,11 +38,13 @@ def checked_steps(width: int, taps: int, stride: int, dilation: int, left: int, 
 
 
 def _output_shape(
-    x: Tensor, weight: Tensor, stride: int, dilation: int, left: int, right: int
+    x: Tensor, weight: Tensor, stride: int, dilation: int, left: int, right: int, backend: str
 ) -> tuple[int, int, int]:
     rows, channels, width = input_sizes("x", x, 3)
     taps = sizes("weight", weight, 3)[2]
     expect_parameters(x, (channels, 1, taps), weight=weight)
+    fits = backend != "triton" or fits_triton_depthwise(x, stride, (left, right), dilation)
+    require(fits, "Triton's kernel takes a stride and a dilation of 1, and under 2**30 steps")
     return rows, channels, checked_steps(width, taps, stride, dilation, left, right)
 
 
@@ -70,7 +73,7 @@ def depthwise_conv1d_forward(
     backend: str,
 ) -> Tensor:
     """Outputs `activation(conv(x))`. With an activation it has no derivative."""
-    shape = _output_shape(x, weight, stride, dilation, left, right)
+    shape = _output_shape(x, weight, stride, dilation, left, right, backend)
     expect_parameters(x, shape[1:2], bias=bias)
     expect_activation(activation)
     return empty_result(x, shape, dtype)
@@ -89,7 +92,7 @@ def depthwise_conv1d_backward(
     backend: str,
 ) -> tuple[Tensor | None, Tensor, Tensor]:
     """Outputs `dx, dweight, dbias`."""
-    expect(x, _output_shape(x, weight, stride, dilation, left, right), STORAGE, dy=dy)
+    expect(x, _output_shape(x, weight, stride, dilation, left, right, backend), STORAGE, dy=dy)
     return empty_layer_gradients(x, weight, need_dx)
 
 

@@ -1,8 +1,10 @@
 """Attention with an earlier layer's scores."""
 
+import dataclasses
 import math
 
 from tsfast import functional
+from tsfast.backends.limits import MOST_GPU_HEAD_FEATURES, MOST_GPU_KEYS
 
 from .base import Dropping, draw_flag, draw_rate, draw_size, frozen
 
@@ -34,6 +36,16 @@ class Attention(Dropping):
 
     def resized(self, shape):
         return super().resized((shape[0], 2, *shape[1:]))
+
+    def within_limits_of(self, backend):
+        if backend.name != "triton":
+            return self
+        return dataclasses.replace(
+            self,
+            shape=(*self.shape[:3], min(self.shape[3], MOST_GPU_HEAD_FEATURES)),
+            keys=min(self.keys, MOST_GPU_KEYS),
+            value_features=min(self.value_features, MOST_GPU_HEAD_FEATURES),
+        )
 
     def inputs(self, source):
         def tokens(features, values="normal"):

@@ -1,9 +1,12 @@
 """Moving and exponential averages."""
 
+import dataclasses
+
 import torch
 import torch.nn.functional as F
 
 from tsfast import functional
+from tsfast.backends.limits import MOST_GPU_WINDOW
 
 from .base import StockCase, draw_flag, draw_size, frozen
 
@@ -28,6 +31,11 @@ class Decompose(StockCase):
     @property
     def reduction(self):
         return self.window or self.shape[1]
+
+    def within_limits_of(self, backend):
+        if backend.name != "triton":
+            return self
+        return dataclasses.replace(self, window=min(self.window or 4, MOST_GPU_WINDOW))
 
     def inputs(self, source):
         return {"x": self.series(source)}

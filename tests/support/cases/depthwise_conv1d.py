@@ -1,5 +1,7 @@
 """A depthwise convolution, with its norm and activation."""
 
+import dataclasses
+
 import torch.nn.functional as F
 
 from tsfast import functional
@@ -37,6 +39,9 @@ class Depthwise(Normalizing):
     def resized(self, shape):
         span = self.dilation * (self.taps - 1) + 1
         return super().resized((*shape[:2], max(shape[2], span - sum(self.padding))))
+
+    def within_limits_of(self, backend):
+        return dataclasses.replace(self, stride=1, dilation=1) if backend.name == "triton" else self
 
     def inputs(self, source):
         weight, bias = self.layer(source, self.shape[1], 1, self.taps, has_bias=self.has_bias)

@@ -86,6 +86,26 @@ def feed_forward(batch, dtype, tokens=42, features=16, hidden=128, transposed=Fa
     _backward(F.feed_forward(x, *layers, **settings))
 
 
+def attention(batch, dtype, tokens=42, heads=4, features=4, dropout=0.0):
+    """Two layers, of which the second adds the first's scores to its own."""
+    x = _leaf(batch, tokens, heads, features, dtype=dtype).transpose(1, 2)
+    y, scores = F.attention(x, x, x, need_scores=True, dropout=dropout)
+    _backward(F.attention(y, y, y, previous=scores, dropout=dropout)[0])
+
+
+def depthwise(batch, dtype, channels=448, width=84, taps=51, training=True):
+    running = torch.zeros(channels), torch.ones(channels)
+    norm = F.BatchNormState(_leaf(channels), _leaf(channels), *running, training=training)
+    x, weight = _leaf(batch, channels, width, dtype=dtype), _leaf(channels, 1, taps)
+    _backward(F.depthwise_conv1d(x, weight, padding=taps // 2, norm=norm, activation="gelu"))
+
+
+def decompose(batch, dtype, length=336, variables=7, window=25, transposed=False):
+    x = _series((batch, length, variables), dtype, transposed)
+    parts = F.decompose(x, window, time_contiguous=True)
+    torch.autograd.backward(parts, [torch.ones_like(part) for part in parts])
+
+
 def small_kernels(batch, dtype):
     masked_mse(batch, dtype)
     flags = torch.tensor(False), torch.tensor(True)
@@ -111,6 +131,9 @@ CORE = {
     "patch_mixer": patch_mixer,
     "selective": selective,
     "feed_forward": feed_forward,
+    "attention": attention,
+    "depthwise": depthwise,
+    "decompose": decompose,
     "small_kernels": small_kernels,
 }
 
@@ -132,6 +155,9 @@ BENCHMARK = {
     "patch_mixer_demand_eval": _with(patch_mixer, dim=64, width=13, taps=5, training=False),
     "feed_forward_widest": _with(feed_forward, features=32, hidden=256),
     "feed_forward_transposed": _with(feed_forward, transposed=True, options=False),
+    "attention_8": _with(attention, heads=16, features=8),
+    "depthwise_short": _with(depthwise, taps=5, training=False),
+    "decompose_transposed": _with(decompose, transposed=True),
     "masked_mse": masked_mse,
     "selective_long": _with(selective, horizon=720, variables=321),
     "selective_uncertainty": _with(selective, anomaly_ratio=0.0),
@@ -147,6 +173,12 @@ EXTREME = {
     "patch_mixer_large": _with(patch_mixer, dim=1024, width=64, taps=33),
     "patch_mixer_ones": lambda batch, dtype: patch_mixer(batch + 1, dtype, dim=1, width=1, taps=1),
     "feed_forward_ones": _with(feed_forward, tokens=1, features=1, hidden=1),
+    "attention_largest": _with(attention, tokens=128, features=16, dropout=0.1),
+    "attention_ones": _with(attention, tokens=1, heads=1, features=1),
+    "depthwise_large": _with(depthwise, channels=8, width=4096, taps=201),
+    "depthwise_ones": _with(depthwise, channels=1, width=1, taps=1, training=False),
+    "decompose_widest": _with(decompose, window=64),
+    "decompose_ones": _with(decompose, length=1, variables=1, window=1),
     "selective_longer": _with(selective, horizon=2048),
     "selective_longest": _with(selective, horizon=8500, variables=2),
     "selective_ones": _with(selective, horizon=1, variables=1, num_steps=1),
