@@ -34,7 +34,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: help build bench bench-suites figures scaling test lint format check-gpu sanitize fuzz
 .PHONY: test-clang test-lanes16 test-aarch64 test-packaging test-upstream bench-upstream
-.PHONY: parity-upstream differential test-quick test-torch gpu-model host-time FORCE
+.PHONY: parity-upstream differential test-quick test-torch gpu-model gpu-model-steps host-time FORCE
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-17s%s\n", $$1, $$2 }' Makefile
@@ -82,8 +82,12 @@ format: $(VENV)/.with-lint ## Reformat the Python, C++ and CUDA
 	$(BIN)/ruff format
 	@$(BIN)/clang-format -i $(NATIVE_SOURCES)
 
-gpu-model: $(VENV)/.with-test ## Model the GPU kernels' time from their machine code; needs no GPU
+gpu-model: $(VENV)/.with-test ## Model the GPU kernels' time and, without ARGS, whole steps; needs no GPU
 	$(BIN)/python -m benchmarks.gpu_model $(ARGS)
+	$(if $(ARGS),,$(MAKE) gpu-model-steps)
+
+gpu-model-steps: .venv-upstream/.installed ## Model whole training steps of real libraries' models
+	.venv-upstream/bin/python -m benchmarks.gpu_model.steps $(ARGS)
 
 host-time: $(VENV)/.with-test ## Time the host's side of the GPU back ends, over a stub driver
 	$(BIN)/python -m benchmarks.ops.host_time $(ARGS)

@@ -13,6 +13,7 @@ from tsfast.bench.gpu import tf32
 
 from .cost import Cost
 from .device import dram_us
+from .operators import Work
 from .rivals import rival_bytes
 from .simulation import simulating
 
@@ -32,14 +33,14 @@ class Estimate:
     elements: int
     """Of the input or the output, whichever is larger."""
     kernels: list[Cost]
-    operators: list[tuple[str, int]]
+    operators: list[Work]
     rivals: dict[str, int]
     error: tuple[float, str]
     """The largest against the CPU kernels, and where it is."""
 
     @property
     def operators_us(self) -> float:
-        return dram_us(sum(size for _, size in self.operators))
+        return sum(work.us for work in self.operators)
 
     @property
     def model_us(self) -> float:

@@ -50,7 +50,7 @@ def details(estimate: Estimate, histogram: bool) -> Iterator[str]:
         if histogram and cost.instructions >= estimate.elements:
             yield _histogram(cost, estimate.elements)
     if estimate.operators:
-        names = Counter(name.removeprefix("aten::") for name, _ in estimate.operators)
+        names = Counter(work.name.removeprefix("aten::") for work in estimate.operators)
         listed = ", ".join(f"{count} {name}" for name, count in names.items())
         yield f"torch operators, {estimate.operators_us:.1f} us: {listed}"
     floors = "".join(f", {name} {dram_us(size):.1f}" for name, size in estimate.rivals.items())

@@ -1,65 +1,28 @@
 """Runs tsfast's calls on a GPU back end's machine code, and records all that they launch."""
 
 import contextlib
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
-
-from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from tsfast import _compat
 from tsfast.ops.core.plan import Plan
 
 from . import stub
 from .executor import Counts, Launch, execute
-
-_LAUNCHES_NOTHING = re.compile("^prim|empty|_unsafe_view|_local_scalar_dense|lift_fresh")
+from .operators import Operators, Work, tensors_in, work_of
 
 
 @dataclass
 class Trace:
     kernels: list[tuple[Launch, Counts]] = field(default_factory=list)
-    operators: list[tuple[str, int]] = field(default_factory=list)
-    """Each of torch's own that ran beside them, with its bytes."""
+    operators: list[Work] = field(default_factory=list)
+    """Each of torch's own that ran beside them."""
     inner_operators: set[str] = field(default_factory=set)
     """Those that ran inside a primitive."""
     primitives: list[str] = field(default_factory=list)
     streams: set[int] = field(default_factory=set)
-
-
-def tensors_in(value: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
-
-
-def operator_bytes(operator: Any, arguments: Any, result: Any) -> int | None:
-    """What a torch operator moves if it touches each operand once; None if it launches nothing."""
-    name = operator.name()
-    if operator.is_view or _LAUNCHES_NOTHING.search(name):
-        return None
-    operands = tensors_in((() if re.search("_like|new_", name) else arguments, result))
-    if name.startswith("aten::index_add"):  # Only the indexed rows.
-        operands = [operands[1], *[operands[2]] * 3]
-    elif name.startswith("aten::index_select"):
-        operands = [operands[1], result, result]
-    # A broadcast operand is read once.
-    return sum(min(t.numel() * t.element_size(), t.untyped_storage().nbytes()) for t in operands)
-
-
-class Operators(TorchDispatchMode):
-    """Tells `observer(operator, arguments, result)` of each torch operator."""
-
-    def __init__(self, observer: Callable[[Any, Any, Any], None]) -> None:
-        super().__init__()
-        self._observer = observer
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        self._observer(func, (args, kwargs), result)
-        return result
 
 
 @contextlib.contextmanager
@@ -85,8 +48,8 @@ def simulating(backend: str, processors: int = stub.PROCESSORS) -> Iterator[Trac
             reachable.extend(tensor.untyped_storage() for tensor in tensors_in(result))
             if "empty" in operator.name():
                 result.untyped_storage().fill_(0xFF)
-        if (moved := operator_bytes(operator, arguments, result)) is not None:
-            trace.operators.append((operator.name(), moved))
+        if work := work_of(operator, arguments, result):
+            trace.operators.append(work)
             trace.inner_operators.update([operator.name()] if reachable else [])
 
     def run(launch: Launch, stream: int) -> None:

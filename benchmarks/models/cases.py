@@ -40,7 +40,7 @@ def _neuralforecast_forecast(model: Any, x: Tensor) -> Tensor:
     return model({"insample_y": series, **exogenous}).reshape(-1, VARIABLES, HORIZON).mT
 
 
-def _neuralforecast(name: str, batch: int, lookback: int, **sizes: Any) -> Case:
+def neuralforecast_model(name: str, batch: int, lookback: int, **sizes: Any) -> Case:
     model = getattr(importlib.import_module("neuralforecast.models"), name)
     return Case(model(HORIZON, lookback, **sizes), batch, lookback, _neuralforecast_forecast)
 
@@ -149,7 +149,7 @@ def _modern_tcn() -> Case:
 def inline_revin() -> Case:
     """neuralforecast's iTransformer normalises and denormalises in its own `forecast` method."""
     sizes = {"hidden_size": 64, "d_ff": 64, "n_heads": 4}
-    return _neuralforecast("iTransformer", 64, 96, n_series=VARIABLES, **sizes)
+    return neuralforecast_model("iTransformer", 64, 96, n_series=VARIABLES, **sizes)
 
 
 def patchmixer_repository(clone: Path) -> Case:
@@ -171,11 +171,11 @@ def patchmixer_repository(clone: Path) -> Case:
 
 # Each name is "model (package)".
 AT_PAPERS_SIZES: dict[str, Callable[[], Case]] = {
-    "PatchTST (neuralforecast)": lambda: _neuralforecast(
+    "PatchTST (neuralforecast)": lambda: neuralforecast_model(
         "PatchTST", 128, 336, hidden_size=16, n_heads=4, linear_hidden_size=128, dropout=0.3
     ),
     "DLinear (darts)": lambda: _darts("DLinearModel", 32, 336, shared_weights=True),
-    "TimeMixer (neuralforecast)": lambda: _neuralforecast(
+    "TimeMixer (neuralforecast)": lambda: neuralforecast_model(
         "TimeMixer",
         128,
         96,
@@ -186,7 +186,9 @@ AT_PAPERS_SIZES: dict[str, Callable[[], Case]] = {
         down_sampling_layers=3,
         channel_independence=1,
     ),
-    "TSMixer (neuralforecast)": lambda: _neuralforecast("TSMixer", 32, 512, n_series=VARIABLES),
+    "TSMixer (neuralforecast)": lambda: neuralforecast_model(
+        "TSMixer", 32, 512, n_series=VARIABLES
+    ),
     "TinyTimeMixer (granite-tsfm)": _tiny_time_mixer,
     "iTransformer (basicts)": lambda: _basicts(
         "iTransformer", 32, 96, hidden_size=256, intermediate_size=256, n_heads=8, num_layers=2

@@ -10,7 +10,7 @@ import pytest
 pytest.importorskip("triton")
 
 ROOT = Path(__file__).parents[2]
-QUICK = "steps", "feed_forward", "graph", "replays", "faults"
+QUICK = "steps", "blocks", "graph", "graphed_loop", "replays", "faults", "stalls"
 
 
 @pytest.fixture(scope="module")

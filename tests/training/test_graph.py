@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import tsfast
-from benchmarks.gpu_model import simulation
+from benchmarks.gpu_model import operators
 from tests.support.machine_code.capture import as_on_a_gpu
 from tsfast.cli import main
 from tsfast.tables.notes import Note
@@ -235,7 +235,7 @@ def test_the_host_makes_two_operator_calls_for_a_replay(gpu):
     loop.step(second)
     with (
         mock.patch("tests.support.machine_code.graph.Graph.replay"),
-        simulation.Operators(lambda operator, *_: calls.append(operator.name())),
+        operators.Operators(lambda operator, *_: calls.append(operator.name())),
     ):
         loop.step(first)
     assert (calls, gpu.replays) == (["aten::copy_", "aten::clone"], 2)
@@ -247,7 +247,7 @@ def test_an_epoch_reads_the_device_as_often_for_many_batches_as_for_one(gpu):
         loop, calls = make_loop(make_shops(), config, cuda_graph=False), []
         with (
             mock.patch.object(torch.Tensor, "cpu", lambda t: calls.append("cpu") or t),
-            simulation.Operators(lambda operator, *_: calls.append(operator.name())),
+            operators.Operators(lambda operator, *_: calls.append(operator.name())),
         ):
             loop.run_epoch()
         return [name for name in calls if name in ("cpu", "aten::_local_scalar_dense")]
@@ -275,10 +275,10 @@ def test_batches_are_gathered_and_used_without_a_tensor_of_the_host(model):
         indices = loop.begin_epoch(1)[0]
 
     def note(operator, arguments, result):
-        if any(tensor.is_cpu for tensor in simulation.tensors_in((arguments, result))):
+        if any(tensor.is_cpu for tensor in operators.tensors_in((arguments, result))):
             on_host.append(operator.name())
 
-    with mock.patch.object(loop.optimizer, "step"), simulation.Operators(note):
+    with mock.patch.object(loop.optimizer, "step"), operators.Operators(note):
         loop.step(indices)
         next(predictions(loop.network, windows, 16, loop.ranks))
     assert on_host == []

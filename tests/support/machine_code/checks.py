@@ -11,9 +11,10 @@ import torch
 import triton
 
 import tsfast
-from benchmarks.gpu_model import calibration, estimate, stub, targets
+from benchmarks.gpu_model import calibration, device, estimate, stub, targets
 from benchmarks.gpu_model.executor import ExecutionError, execute
 from benchmarks.gpu_model.simulation import simulating
+from tests.ops.test_gpu_blocks import EDGES
 from tests.support import backends as harness
 from tests.support.cases import TYPICAL
 from tests.support.compare import check
@@ -22,6 +23,7 @@ from tsfast.bench.gpu import tf32
 from tsfast.bench.values import largest_error
 
 from .graph import Graph
+from .loop import graphed_loop
 from .training import Training
 
 _PROCESSORS = 2
@@ -69,14 +71,32 @@ def steps(backend):
         _assert_agree(*pair)
 
 
-def feed_forward(backend):
-    """The one block that has a GPU kernel, with dropout, and then as a repeat."""
+def blocks(backend):
+    """The blocks that only Triton has, with dropout where they take it, and then as repeats."""
     if backend != "triton":
         return "does not apply"
-    watched = harness.Backend(backend, torch.device("cpu"))
-    with simulating(backend, _PROCESSORS), harness._watching(watched):
-        for seed in (0, 1):
-            check(dataclasses.replace(TYPICAL["feed_forward"], hidden=75, seed=seed), watched)
+    cases = (
+        dataclasses.replace(TYPICAL["feed_forward"], hidden=75),
+        dataclasses.replace(TYPICAL["depthwise"], norm="train", activation="gelu"),
+        TYPICAL["moving_average"],
+        TYPICAL["attention"],
+    )
+    for case in cases:
+        watched = harness.Backend(backend, torch.device("cpu"))
+        with simulating(backend, _PROCESSORS) as trace, harness._watching(watched):
+            for seed in (0, 1):
+                check(dataclasses.replace(case, seed=seed), watched)
+        assert trace.kernels
+
+
+def block_edges(backend):
+    """Those kernels at the ends of their ranges."""
+    if backend != "triton":
+        return "does not apply"
+    for case in EDGES.values():
+        watched = harness.Backend(backend, torch.device("cpu"))
+        with simulating(backend, _PROCESSORS), harness._watching(watched):
+            check(case, watched)
 
 
 def graph(backend):
@@ -159,6 +179,14 @@ def faults(backend):
             execute(launch, [])
 
 
+def stalls(backend):
+    """A lone block waits for DRAM once, and many blocks hide that behind one another."""
+    alone, many = (calibration.model("copy", blocks * calibration.BLOCK) for blocks in (1, 2160))
+    latency = device.Latencies().dram
+    assert latency < alone.counts.clocks < 2 * latency
+    assert many.us < many.stall_us < many.us + 2 * latency / device.CLOCKS_PER_US
+
+
 def changes(backend):
     """What a replay must notice: aliases, alignment, freed memory and the TF32 flag."""
     with simulating(backend, _PROCESSORS) as trace:
@@ -225,4 +253,7 @@ def etth1(backend):
     return f"{len(trace.kernels)} launches, largest error {_assert_agree(found, expected):.1e}"
 
 
-ALL = (steps, feed_forward, graph, replays, faults, changes, ops, tuned_shapes, etth1)
+ALL = (
+    *(steps, blocks, graph, graphed_loop, replays, faults, stalls),
+    *(changes, ops, block_edges, tuned_shapes, etth1),
+)

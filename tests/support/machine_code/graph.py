@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
-from benchmarks.gpu_model import simulation, stub
+from benchmarks.gpu_model import operators, simulation, stub
 
 _CAPTURE_STREAM = 0x2000
 # The last is the upload of a Python value, as by `torch.tensor`.
@@ -69,18 +69,18 @@ class Graph(TorchDispatchMode):
         for address, size in _storages(arguments):
             self._remember(address, size)
         result = operator(*args, **kwargs or {})
-        outputs = [tensor.detach() for tensor in simulation.tensors_in(result)]
+        outputs = [tensor.detach() for tensor in operators.tensors_in(result)]
         for address, size in _storages(outputs):
             self._before.setdefault(address, b"\xff" * size)  # New memory, which holds NaN.
         launches = (
-            simulation.operator_bytes(operator, arguments, result) is not None
+            operators.operator_bytes(operator, arguments, result) is not None
             and operator.namespace != "profiler"
             and torch.Tag.inplace_view not in operator.tags
         )
 
         def repeat():
             if launches:
-                fresh = simulation.tensors_in(operator(*arguments[0], **arguments[1]))
+                fresh = operators.tensors_in(operator(*arguments[0], **arguments[1]))
                 for output, values in zip(outputs, fresh, strict=True):
                     output.copy_(values)
 
@@ -104,5 +104,5 @@ class Graph(TorchDispatchMode):
 
 
 def _storages(value):
-    storages = [tensor.untyped_storage() for tensor in simulation.tensors_in(value)]
+    storages = [tensor.untyped_storage() for tensor in operators.tensors_in(value)]
     return [(storage.data_ptr(), storage.nbytes()) for storage in storages]
