@@ -5,6 +5,7 @@ Most of these tests put the C++ kernels in the place of both GPU back ends' own,
 
 import copy
 import dataclasses
+import itertools
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -274,6 +275,24 @@ def test_a_tf32_flag_makes_a_new_form_of_a_cached_call(gpu, monkeypatch, backend
     gpu.damage[backend, "patch_mixer_forward"] = spoil(-4)
     with tf32(True), pytest.warns(RuntimeWarning, match="with TF32 allowed"):
         assert_same(mix(x), on_reference(mix, x))
+
+
+def test_cudnns_flag_does_not_loosen_the_bound_of_a_matrix_product(gpu):
+    def damage(*args):
+        (tokens,) = (arg for arg in args if torch.is_tensor(arg) and arg.dim() == 4)
+        tokens.mul_(1.003)
+
+    torch.backends.cudnn.conv.fp32_precision = "tf32"  # The fixture puts it back.
+    gpu.damage["triton", "patch_embed_forward"] = damage
+    with pytest.warns(RuntimeWarning, match="patch_embed_forward"):
+        functional.patch_embed(torch.randn(4, 16, 2), torch.randn(8, 4), stride=4)
+
+
+def test_a_fault_that_only_repeats_have_is_found(gpu):
+    launches = itertools.count()
+    gpu.damage["triton", "revin_norm_forward"] = lambda *args: next(launches) and spoil(5)(*args)
+    with pytest.warns(RuntimeWarning, match="revin_norm_forward"):
+        functional.revin_norm(torch.randn(5, 7, 4))
 
 
 def test_an_accelerated_model_leaves_a_back_end_that_fails_later(gpu):

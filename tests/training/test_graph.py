@@ -132,6 +132,16 @@ def test_each_size_runs_eagerly_first_and_the_graphs_share_memory(gpu):
     assert [pool is not None for pool in gpu.pools] == [False, False, True]
 
 
+def test_after_a_back_end_fails_a_step_runs_eagerly_and_is_captured_again(gpu, monkeypatch):
+    loop, indices, counts = make_loop(make_series(100), config_of("dlinear")), torch.arange(16), []
+    for step in range(5):
+        if step == 3:
+            monkeypatch.setattr(tsfast.backends, "failures", lambda: 1)
+        loop.step(indices)
+        counts.append((gpu.captures, gpu.replays))
+    assert counts == [(0, 0), (1, 1), (1, 2), (1, 2), (2, 3)]
+
+
 def test_the_graphs_go_with_their_loop(gpu):
     """Were they left to the collector, it could free them in a later capture, and break it."""
     loop = make_loop(make_series(100), config_of("dlinear"))
@@ -256,8 +266,9 @@ def test_an_epoch_reads_the_device_as_often_for_many_batches_as_for_one(gpu):
 
 
 @pytest.mark.parametrize("model", ["demand", "demand-quantile"])
-def test_batches_are_gathered_and_used_without_a_tensor_of_the_host(model):
+def test_batches_are_gathered_and_used_without_a_tensor_of_the_host(model, monkeypatch):
     """The meta device stands for a GPU: on the CPU, the two kinds of tensor look alike."""
+    monkeypatch.setenv("TSFAST_CHECK_KERNELS", "0")  # Meta tensors have no values to check.
     config, meta = config_of(model, uncertainty_ratio=0.2, **SHOP_INPUTS), torch.device("meta")
     on_cpu = make_loop(make_shops(), config)
     old, on_host = on_cpu.training, []

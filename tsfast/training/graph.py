@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import backends
+
 Step = Callable[[Tensor], Tensor]
 
 
@@ -32,14 +34,15 @@ class StepGraphs:
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._stream = device, torch.cuda.Stream(device)
-        self._warm_sizes: set[int] = set()
+        self._warm: set[tuple[int, int]] = set()
         self._captured: dict[int, _Captured] = {}
 
     def run(self, step: Step, indices: Tensor) -> Tensor:
         """`step(indices)`. The step is not kept: a cycle would hold on to the graphs' memory."""
         size = len(indices)
-        if size not in self._warm_sizes:
-            self._warm_sizes.add(size)
+        # After a back end has failed, the next one's kernels are still to be compiled and checked.
+        if (kind := (size, backends.failures())) not in self._warm:
+            self._warm.add(kind)
             self._captured.clear()  # An eager step may not fit beside a graph's memory.
             return self._warm_up(step, indices)
         if size not in self._captured:

@@ -127,7 +127,10 @@ class Loop:
             try:
                 return self.graphs.run(self._eager_step, indices)
             except graph.CaptureError as error:
-                note(f"steps run eagerly, because the capture of a CUDA graph failed: {error}")
+                note(
+                    f"steps run eagerly, because the capture of a CUDA graph failed: {error}. If "
+                    "memory now runs out, run again with --no-cuda-graph"
+                )
                 self._give_up_graphs()
         return self._eager_step(indices)
 

@@ -39,7 +39,9 @@ def tolerance(call: Call, tf32: bool) -> float:
 
 def largest_error(call: Call, seed: int) -> tuple[float, str]:
     """The largest error of an element, relative to its tensor's size, and that tensor's name."""
-    return max(_errors(call, torch.Generator().manual_seed(seed)))
+    # Twice, because a plan's first call records its launches and all later ones replay them.
+    runs = [_errors(call, torch.Generator().manual_seed(seed)) for _ in range(2)]
+    return max(map(max, runs))
 
 
 def _errors(call: Call, generator: torch.Generator) -> Iterator[tuple[float, str]]:

@@ -61,22 +61,22 @@ class FirstUse:
             return
         arguments, grads = samples.shrink(self._primitive.name, self._arguments, grads)
         call = Call(self._primitive, arguments, self._device, grads, wanted)
-        tf32 = _tf32_flags() if self._primitive.has_products else ()
+        tf32 = self._primitive.has_products and _allows_tf32(self._primitive.name)
         # No kernel is compiled for a float's value, and some floats follow the batch size.
         values = tuple(v > 0 if isinstance(v, float) else v for v in arguments.values())
         form = self._primitive.name, values, self._device, grads, wanted, tf32
         with _lock:
             if form not in _faults:
-                _faults[form] = _try_to_find_fault(call, any(tf32))
+                _faults[form] = _try_to_find_fault(call, tf32)
         if fault := _faults[form]:
             raise backends.KernelMismatchError(fault)
 
 
-def _tf32_flags() -> tuple[bool, ...]:
-    """For matrix products and for convolutions. The reference obeys them too."""
+def _allows_tf32(primitive: str) -> bool:
+    """By the flag of the stock layer that it stands for. The reference obeys that too."""
     flags: Any = torch.backends
-    owners = flags.cuda.matmul, flags.cudnn.conv
-    return tuple(owner.fp32_precision == "tf32" for owner in owners)
+    is_convolution = "conv1d" in primitive or "mixer" in primitive
+    return (flags.cudnn.conv if is_convolution else flags.cuda.matmul).fp32_precision == "tf32"
 
 
 def _try_to_find_fault(call: Call, tf32: bool) -> str | None:
