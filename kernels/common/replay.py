@@ -30,11 +30,15 @@ _SOURCE = """
 def replay({arguments}):
     if {changed_flags}:
         return False
-    if hooks or current_device() != device:
+    if hooks:
         return fallback({arguments})
     {addresses}
     stream = current_stream(device)
-    {launches}
+    if current_device() == device:
+        {launches}
+    else:
+        with make_current(device):
+            {launches}
     return True
 """
 
@@ -76,6 +80,7 @@ class _Writer:
         self.names: dict[str, Any] = {
             "hooks": LAUNCH_HOOKS,
             "current_device": driver.get_current_device,
+            "make_current": torch.cuda.device,
             "current_stream": driver.get_current_stream,
             "device": driver.get_current_device(),
             "allows_tf32": launch.allows_tf32,
