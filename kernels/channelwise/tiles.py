@@ -77,11 +77,9 @@ def count_tile_splits(x: Tensor, tile: Tile, groups: int) -> int:
 
 def launch_options(x: Tensor, few_registers: bool = False) -> dict[str, int]:
     """With `few_registers`, an A100 holds four programs, not three. Other GPUs would spill."""
-    architecture = launch.hardware(x.device).architecture
-    if isinstance(architecture, str):
-        return {"warps": THREADS // 64}  # AMD's warps are twice as wide.
-    limit = {"maxnreg": 64} if few_registers and architecture == 80 else {}
-    return {"warps": THREADS // _WARP, **limit}
+    gpu = launch.hardware(x.device)
+    limit = {"maxnreg": 64} if few_registers and gpu.architecture == 80 else {}
+    return {"warps": THREADS // gpu.warp_size, **limit}
 
 
 def channelwise_grid(x: Tensor, tile: Tile, tap_blocks: int = 1) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import re
 import threading
 from collections.abc import Iterator
@@ -17,6 +18,9 @@ from .internals import InterpreterError
 # sums stay small.
 _PROGRAMS_PER_PROCESSOR = 4
 
+# NVIDIA's libraries obey this, whatever torch's flags say.
+_TF32_FORBIDDEN = os.environ.get("NVIDIA_TF32_OVERRIDE") == "0"
+
 # Driver errors that surface at a launch, but do not mean that this kernel is unusable.
 _RUN_TIME_FAULT = re.compile(r"Triton Error \[.*(out of memory|illegal|assert|captur|launch fail)")
 
@@ -29,6 +33,8 @@ class Hardware(NamedTuple):
     processors: int
     architecture: int | str
     """An NVIDIA compute capability such as 80, or an AMD name such as "gfx942"."""
+    warp_size: int = 32
+    """64 on AMD's Instinct GPUs, but not on its Radeons."""
 
     @property
     def has_tf32(self) -> bool:
@@ -45,7 +51,7 @@ def hardware(device: torch.device) -> Hardware:
         return _WITHOUT_A_GPU
     gpu = torch.cuda.get_device_properties(device)
     name = gpu.gcnArchName.split(":")[0] if torch.version.hip else 10 * gpu.major + gpu.minor
-    return Hardware(gpu.multi_processor_count, name)
+    return Hardware(gpu.multi_processor_count, name, gpu.warp_size)
 
 
 def count_splits(like: Tensor, items: int, groups: int = 1) -> int:
@@ -97,7 +103,8 @@ def recording() -> Iterator[Recording]:
 def allows_tf32(convolution: bool = False) -> bool:
     """torch's flag for matrix products, or for convolutions. Entry points read no other setting."""
     flags: Any = torch.backends
-    allowed = (flags.cudnn.conv if convolution else flags.cuda.matmul).fp32_precision == "tf32"
+    owner = flags.cudnn.conv if convolution else flags.cuda.matmul
+    allowed = owner.fp32_precision == "tf32" and not _TF32_FORBIDDEN
     if _current.recording is not None:
         _current.recording.tf32[convolution] = allowed
     return allowed

@@ -34,7 +34,9 @@ def convolution_format(x: Tensor) -> tl.constexpr:
     """The format in which a `Conv1d` would multiply `x`."""
     if x.dtype == torch.float16 and has_tensor_cores(x):
         return tl.constexpr("fp16")
-    possible = launch.hardware(x.device).has_tf32 and _FOLLOWS_CUDNN
+    gpu = launch.hardware(x.device)
+    # On ROCm cuDNN's flag is set by default too, but torch does not pass it to MIOpen.
+    possible = gpu.has_tf32 and not isinstance(gpu.architecture, str) and _FOLLOWS_CUDNN
     if x.dtype == torch.float32 and possible and launch.allows_tf32(convolution=True):
         return tl.constexpr("tf32")
     return exact_format(x, x.dtype)

@@ -1,9 +1,12 @@
 """What the launchers ask of a GPU. Nothing runs here, so the shapes can be huge."""
 
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 import torch
+from tsfast.kernels.channelwise import tiles
+from tsfast.kernels.common import launch as launching
 
 import tsfast
 from tests.support.triton import workloads
@@ -46,6 +49,18 @@ def test_inference_through_the_mixer_is_one_launch():
 
 def test_a_training_step_of_the_mixer_is_ten_launches():
     assert len(dry_run(workloads.patch_mixer, 64, FLOAT)) == 10
+
+
+@pytest.mark.parametrize(("name", "warp_size"), [("gfx942:xnack-", 64), ("gfx1100", 32)])
+def test_a_program_has_a_thread_for_each_segment_on_waves_of_any_width(
+    monkeypatch, name, warp_size
+):
+    gpu = SimpleNamespace(gcnArchName=name, multi_processor_count=48, warp_size=warp_size)
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: gpu)
+    monkeypatch.setattr(launching, "hardware", launching.hardware.__wrapped__)  # Without its cache.
+    x = SimpleNamespace(device=torch.device("cuda"))
+    assert tiles.launch_options(x, few_registers=True) == {"warps": tiles.THREADS // warp_size}
 
 
 @needs_gpu

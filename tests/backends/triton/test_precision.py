@@ -1,5 +1,6 @@
 """The format of each product follows torch's flags, and bfloat16 is rounded as torch rounds it."""
 
+import os
 import subprocess
 import sys
 
@@ -62,6 +63,30 @@ torch.backends.cudnn.allow_tf32 = False; show()
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert shown.stdout.split() == ["tf32", "bf16x3"]
+
+
+@pytest.mark.parametrize(("override", "expected"), [("0", "bf16x3 False"), ("1", "tf32 True")])
+def test_nvidias_override_beats_both_flags(override, expected):
+    script = """
+import torch
+from tsfast.kernels.common import launch, products
+torch.backends.cuda.matmul.fp32_precision = "tf32"
+products._FOLLOWS_CUDNN = True
+print(products.convolution_format(torch.ones(1)).value, launch.allows_tf32())
+"""
+    environment = os.environ | {"NVIDIA_TF32_OVERRIDE": override}
+    shown = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+    )
+    assert shown.stdout.strip() == expected
+
+
+def test_on_rocm_the_mixer_is_exact_as_torchs_convolutions_are(monkeypatch, set_flags):
+    gpu = launch.Hardware(1, "gfx942", 64)
+    monkeypatch.setattr(launch, "hardware", lambda device: gpu)
+    set_flags("tf32", "tf32")
+    assert gpu.has_tf32
+    assert formats(workloads.patch_mixer, torch.float32) == {"bf16x3"}
 
 
 @pytest.mark.parametrize(("architecture", "expected"), [(75, "ieee"), ("gfx90a", "bf16x3")])
