@@ -70,7 +70,8 @@ def _describe(
 ) -> _Attention:
     _, heads, _, features = inputs[0].shape
     keys, value_features = inputs[2].shape[2:]
-    width = max(8, triton.next_power_of_2(max(features, value_features)))
+    narrowest = 16 if isinstance(hardware(out.device).architecture, str) else 8  # AMD's, NVIDIA's.
+    width = max(narrowest, triton.next_power_of_2(max(features, value_features)))
     tiles = max(16, triton.next_power_of_2(keys)), width, max(16, width)
     settings = describe_dropout(seed, rate), float(scale), *map(tl.constexpr, (heads, *tiles))
     return _Attention._make((*map(_matrices, inputs), *settings, _product_format(out)))

@@ -39,7 +39,7 @@ from .channelwise.tiles import (
     launch_options,
     valid_values,
 )
-from .common.activation import activate
+from .common.activation import activate, activation_backward
 from .common.launch import launch, scratch
 from .common.memory import only_if
 
@@ -108,9 +108,9 @@ def _values_and_grads(
     x: Rows, dy: Rows, by: Scaling, tile: Tile, at: Coords, ACTIVATION: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     """The norm's input, and the gradient of its output."""
-    values = load_segments(x, tile, at)
-    slope = activate(normalize(values, by), ACTIVATION, x.data.dtype.element_ty)[1]
-    return values, load_segments(dy, tile, at) * slope
+    values, grads = load_segments(x, tile, at), load_segments(dy, tile, at)
+    u = normalize(values, by)
+    return values, activation_backward(grads, u, ACTIVATION, x.data.dtype.element_ty)
 
 
 @triton.jit(do_not_specialize=["samples"])

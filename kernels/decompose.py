@@ -93,7 +93,8 @@ def _launch(kernel: triton.JITFunction, window: int, *series: Tensor) -> None:
 
 def _as_rows(series: Tensor, row: Cut) -> Rows:
     """Constant strides let a thread keep one address for all its steps."""
-    found = rows(series.mT, row)
+    # A replay could not tell which argument a view is of, if two are one tensor.
+    found = rows(series.mT, row)._replace(data=series)
     if not series.is_contiguous():
         return found
     _, length, variables = series.shape

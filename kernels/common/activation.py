@@ -20,3 +20,15 @@ def activate(
     else:
         value, slope = u, tl.full(u.shape, 1, tl.float32)
     return value, slope
+
+
+@triton.jit
+def activation_backward(
+    grad: tl.tensor, u: tl.tensor, ACTIVATION: tl.constexpr, STORAGE: tl.constexpr
+) -> tl.tensor:
+    """The gradient of `u`. A ReLU selects, so that it stops a gradient that is not finite too."""
+    if ACTIVATION == _RELU:
+        grad = tl.where(u <= 0, 0.0, grad)
+    else:
+        grad *= activate(u, ACTIVATION, STORAGE)[1]
+    return grad

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from unittest import mock
+from collections import defaultdict
 
 import pytest
 import torch
@@ -17,6 +17,7 @@ from tests.support.cases.decompose import Decompose
 from tests.support.cases.depthwise_conv1d import Depthwise
 from tests.support.compare import check
 from tsfast import functional
+from tsfast.backends import limits
 
 EDGES = {
     "the most keys": Attention((1, 2, 17, 16), keys=128, value_features=16, rate=0.2),
@@ -41,6 +42,12 @@ def test_edges(triton, case):
     assert case.within_limits_of(triton) == case
     for seed in range(4 if case.values == "nan" else 1):
         check(dataclasses.replace(case, seed=seed), triton)
+
+
+def test_a_relu_stops_an_infinite_gradient(triton):
+    x = triton.randn(4, 2, 16, requires_grad=True)
+    y = functional.batch_norm(x, functional.BatchNormState(), activation="relu")
+    assert torch.autograd.grad(y.sqrt().sum(), x)[0].isfinite().all()
 
 
 BEYOND = {
@@ -109,14 +116,26 @@ def on_a_gpu(*shape):
 
 
 ROWS, FILTERS, STATE = on_a_gpu(128, 448, 84), on_a_gpu(448, 1, 51), functional.BatchNormState()
+PLAIN = {"previous": None, "need_scores": False}
+
+
+@pytest.fixture
+def choose(monkeypatch):
+    monkeypatch.setattr(limits, "decide", lambda *_: ("triton", ""))
+    monkeypatch.setattr(limits, "_compiled_lengths", defaultdict(set))
+    return lambda *arguments, **options: limits.worth_running(*arguments, **options)[0]
 
 
 @pytest.mark.parametrize(
     ("op", "arguments", "options", "worth"),
     [
-        ("attention", [on_a_gpu(896, 4, 42, 4)] * 3, {}, True),
-        ("attention", [on_a_gpu(2, 4, 42, 4)] * 3, {}, False),
-        ("attention", [on_a_gpu(896, 4, 42, 64)] * 3, {}, False),
+        ("attention", [on_a_gpu(896, 4, 42, 4)] * 3, PLAIN, True),
+        ("attention", [on_a_gpu(2, 4, 42, 4)] * 3, PLAIN, False),
+        ("attention", [on_a_gpu(896, 4, 42, 64)] * 3, PLAIN, False),
+        ("attention", [on_a_gpu(896, 4, 90, 8)] * 3, PLAIN, False),
+        ("attention", [on_a_gpu(896, 4, 90, 8)] * 3, PLAIN | {"need_scores": True}, True),
+        ("depthwise_conv1d", [ROWS, on_a_gpu(448, 1, 84), None], {}, False),
+        ("decompose", [on_a_gpu(1, 96, 7), 25], {}, False),
         ("depthwise_conv1d", [ROWS, FILTERS, None], {}, True),
         ("depthwise_conv1d", [on_a_gpu(128, 84, 448).mT, FILTERS, None], {}, False),
         ("batch_norm", [ROWS, STATE, 1], {"activation": "gelu"}, True),
@@ -125,7 +144,11 @@ ROWS, FILTERS, STATE = on_a_gpu(128, 448, 84), on_a_gpu(448, 1, 51), functional.
         ("decompose", [ROWS, 25], {}, True),
     ],
 )
-def test_which_calls_auto_fuses_off_the_cpu(op, arguments, options, worth):
-    with mock.patch("tsfast.backends.limits.decide", return_value=("triton", "")):
-        backend, _ = tsfast.backends.worth_running(op, *arguments, **options)
-    assert backend == ("triton" if worth else "reference")
+def test_which_calls_auto_fuses_off_the_cpu(choose, op, arguments, options, worth):
+    assert choose(op, *arguments, **options) == ("triton" if worth else "reference")
+
+
+def test_lengths_that_keep_changing_stop_costing_compilations(choose):
+    for _ in range(2):
+        found = [choose("decompose", on_a_gpu(128, length, 7), 25) for length in range(96, 116)]
+        assert found == ["triton"] * 8 + ["reference"] * 12

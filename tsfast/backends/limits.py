@@ -6,6 +6,7 @@ model's own calls, which check nothing, so the lightest ops have a further limit
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,6 +26,9 @@ MOST_GPU_WINDOW = 64
 """Of a moving average."""
 MOST_GPU_STEPS = 2**30 - 1
 """Of a convolution's row, with its padding."""
+
+_MOST_LENGTHS = 8
+_compiled_lengths: dict[str, set[tuple[int, ...]]] = defaultdict(set)
 
 
 def wants_gradient(*tensors: Tensor | None) -> bool:
@@ -207,21 +211,54 @@ def fits_triton_depthwise(
     return stride == dilation == 1 and x.shape[2] + sum(padding) <= MOST_GPU_STEPS
 
 
-def _depthwise_conv1d_on_gpu(x: Tensor, *_: Any, **__: Any) -> bool:
+def _is_worth_compiling(op: str, x: Tensor, *lengths: int) -> bool:
+    """These kernels take seconds to compile for each length, so only the first few get one."""
+    if x.numel() < 2**16:
+        return False
+    if torch.compiler.is_compiling():  # Its sizes may be symbols.
+        return True
+    known = _compiled_lengths[op]
+    if len(known) < _MOST_LENGTHS:
+        known.add(lengths)
+    return lengths in known
+
+
+def _depthwise_conv1d_on_gpu(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    stride: int = 1,
+    padding: tuple[int, int] = (0, 0),
+    *_: Any,
+    **__: Any,
+) -> bool:
     """A program has one channel, and reads along its rows."""
-    return x.stride(2) == 1 and x.shape[2] >= 16 and x.shape[0] * x.shape[2] >= 1024
+    rows, width = x.shape[0], x.shape[2]
+    shortest = min(width, width + sum(padding) - weight.shape[2] + 1)
+    is_long = x.stride(2) == 1 and shortest >= 16 and rows * shortest >= 1024
+    return is_long and _is_worth_compiling("depthwise_conv1d", x, width)
 
 
 def _batch_norm_on_gpu(
     x: Tensor, norm: BatchNormState, dim: int = 1, *, activation: str | None = None, **_: Any
 ) -> bool:
     """cuDNN is near its bytes too, so the gain is the activation's passes."""
-    return bool(activation) and (x.dim(), dim) == (3, 1) and x.is_contiguous() and x.shape[2] >= 16
+    has_rows = (x.dim(), dim) == (3, 1) and x.is_contiguous() and x.shape[2] >= 16
+    return bool(activation) and has_rows and _is_worth_compiling("batch_norm", x, x.shape[2])
 
 
-def _attention_on_gpu(query: Tensor, key: Tensor, *_: Any, **options: Any) -> bool:
-    """A program has one head. Without scores to pass on, PyTorch may have a fused kernel too."""
-    return query.shape[0] * query.shape[1] >= 256 and min(query.shape[2], key.shape[2]) >= 8
+def _decompose_on_gpu(x: Tensor, *_: Any, **__: Any) -> bool:
+    return _is_worth_compiling("decompose", x, x.shape[1])
+
+
+def _attention_on_gpu(
+    query: Tensor, key: Tensor, *_: Any, previous: Tensor | None, need_scores: bool, **__: Any
+) -> bool:
+    """A warp has one head. Without scores in or out, PyTorch has a fused kernel for long ones."""
+    lengths = query.shape[2], key.shape[2]
+    longest = MOST_GPU_KEYS if need_scores or previous is not None else 64
+    fills_gpu = query.shape[0] * query.shape[1] >= 512 and min(lengths) >= 8
+    return fills_gpu and max(lengths) <= longest and _is_worth_compiling("attention", key, *lengths)
 
 
 def _revin_in_graph(x: Tensor, *_: Any, **options: Any) -> bool:
@@ -255,7 +292,7 @@ _LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
     "batched_product": {"cpu": _batched_product},
     "conv1d": {"cpu": _conv1d},
     "conv_feed_forward": {"cpu": _conv_feed_forward},
-    "decompose": {"cpu": _always, "triton": _always},
+    "decompose": {"cpu": _always, "triton": _decompose_on_gpu},
     "depthwise_conv1d": {"cpu": _depthwise_conv1d, "triton": _depthwise_conv1d_on_gpu},
     "dropout": {"cpu": _dropout},
     "encoder_layer": {"cpu": _multi_head_attention},

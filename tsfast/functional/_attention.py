@@ -95,4 +95,5 @@ def _attention(
         return out, scores if need_scores else None
 
     options = {"previous": previous, "dropout": dropout, "stock_mask": stock_mask and dropout > 0}
+    options["need_scores"] = need_scores
     return dispatch(fused, unfused, "attention", query, key, value, **options)
