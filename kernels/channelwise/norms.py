@@ -155,6 +155,15 @@ def _load_partial(
 
 
 @triton.jit
+def _valid_sum(values: tl.tensor, valid: tl.tensor) -> tl.tensor:
+    if valid.shape[1] == 1:  # One choice serves the whole segment.
+        total = tl.where(valid, segment_sum(values), 0.0)
+    else:
+        total = segment_sum(tl.where(valid, values, 0.0))
+    return total
+
+
+@triton.jit
 def no_moments(c: tl.tensor) -> Moments:
     zero = tl.full(c.shape, 0, tl.float32)
     return Moments(zero, zero, zero, zero)
@@ -164,11 +173,11 @@ def no_moments(c: tl.tensor) -> Moments:
 def add_moments(moments: Moments, values: tl.tensor, valid: tl.tensor) -> Moments:
     """A thread's pivot is the mean of its first segment."""
     n = segment_sum(tl.where(valid, 1.0, 0.0)) * (values.shape[1] // valid.shape[1])
-    mean = segment_sum(tl.where(valid, values, 0.0)) / tl.maximum(n, 1.0)
-    pivot = tl.where(moments.n > 0, moments.pivot, mean)
-    deviations = tl.where(valid, values - pivot, 0.0)
-    squares = moments.squares + segment_sum(deviations * deviations)
-    return Moments(moments.n + n, pivot, moments.deviations + segment_sum(deviations), squares)
+    pivot = tl.where(moments.n > 0, moments.pivot, _valid_sum(values, valid) / tl.maximum(n, 1.0))
+    deviations = values - pivot
+    squares = moments.squares + _valid_sum(deviations * deviations, valid)
+    total = moments.deviations + _valid_sum(deviations, valid)
+    return Moments(moments.n + n, pivot, total, squares)
 
 
 @triton.jit
@@ -246,11 +255,10 @@ def no_sums(c: tl.tensor) -> GradientSums:
 def add_sums(
     sums: GradientSums, grad: tl.tensor, deviations: tl.tensor, valid: tl.tensor
 ) -> GradientSums:
-    grad, deviations = tl.where(valid, grad, 0.0), tl.where(valid, deviations, 0.0)
     return GradientSums(
-        sums.grads + segment_sum(grad),
-        sums.deviations + segment_sum(deviations),
-        sums.products + segment_sum(grad * deviations),
+        sums.grads + _valid_sum(grad, valid),
+        sums.deviations + _valid_sum(deviations, valid),
+        sums.products + _valid_sum(grad * deviations, valid),
     )
 
 

@@ -78,8 +78,27 @@ def _load_vectors(
         shift = steps + first
         inside = in_tensor(tile, at, at.w + shift)
         vector = tl.load(start + shift.to(tl.int64) * x.strides[2], inside, other=0.0)
-        vectors += (vector.to(tl.float32),)
+        vectors += (vector,)
     return vectors
+
+
+@triton.jit
+def load_span(
+    x: Rows, tile: Tile, at: Coords, base: tl.tensor, FIRST: tl.constexpr, COUNT: tl.constexpr
+) -> tl.tuple:
+    """The columns that `load_shifted` needs, as stored: nothing waits for them until their use."""
+    SKIPPED: tl.constexpr = FIRST - FIRST // x.VECTOR * x.VECTOR
+    LENGTH: tl.constexpr = COUNT - 1 + tile.SEGMENT
+    vectors, columns = _load_vectors(x, tile, at, base, FIRST - SKIPPED, FIRST + LENGTH), ()  # type: Any, Any
+    for i in tl.static_range(len(vectors)):
+        columns += columns_of(vectors[i])
+    return columns[SKIPPED : SKIPPED + LENGTH]
+
+
+@triton.jit
+def shifted_segments(span: tl.tuple, tile: Tile) -> tl.tuple:
+    """What `load_shifted` gives, from a span that was loaded earlier."""
+    return sliding_windows([column.to(tl.float32) for column in span], tile.SEGMENT)
 
 
 @triton.jit
@@ -90,18 +109,13 @@ def load_shifted(
 
     `base` is a multiple of the segment's length.
     """
-    SKIPPED: tl.constexpr = FIRST - FIRST // x.VECTOR * x.VECTOR
-    LENGTH: tl.constexpr = COUNT - 1 + tile.SEGMENT
-    vectors, columns = _load_vectors(x, tile, at, base, FIRST - SKIPPED, FIRST + LENGTH), ()  # type: Any, Any
-    for i in tl.static_range(len(vectors)):
-        columns += columns_of(vectors[i])
-    return sliding_windows(columns[SKIPPED : SKIPPED + LENGTH], tile.SEGMENT)
+    return shifted_segments(load_span(x, tile, at, base, FIRST, COUNT), tile)
 
 
 @triton.jit
 def load_segments(x: Rows, tile: Tile, at: Coords) -> tl.tensor:
     if x.VECTOR == tile.SEGMENT:
-        segments = _load_vectors(x, tile, at, 0, 0, tile.SEGMENT)[0]
+        segments = _load_vectors(x, tile, at, 0, 0, tile.SEGMENT)[0].to(tl.float32)
     else:
         segments = load_shifted(x, tile, at, 0, 0, 1)[0]
     return segments

@@ -13,12 +13,12 @@ from ..channelwise.norms import (
     Correction,
     Norm,
     NormGradient,
+    Scaling,
     add_sums,
     describe_norm,
     finish_sums,
     is_owner,
     load_scaling,
-    no_correction,
     no_sums,
     norm_backward,
     per_channel,
@@ -42,8 +42,7 @@ from ..channelwise.tiles import (
 )
 from ..common.gelu import gelu
 from ..common.launch import ceil_div, launch, scratch
-from ..common.layouts import pin_layout
-from ..common.memory import narrow, only_if
+from ..common.memory import only_if
 from ..common.partials import add_partials, new_partials
 from ..common.products import dot, operand, transposed
 from .convolutions import (
@@ -53,10 +52,19 @@ from .convolutions import (
     describe_depthwise,
     describe_pointwise,
     load_weights,
+    product_options,
     stacked_channels,
 )
-from .forward import branch, dot_each, hidden
-from .tiles import CHUNK, as_matrix, as_segments, pointwise_tile, stack
+from .forward import branch, dot_each, hidden, load_spans
+from .tiles import (
+    CHUNK,
+    as_matrix,
+    as_segments,
+    chunk_coords,
+    in_vectors,
+    pointwise_tile,
+    stack,
+)
 
 
 class _Pair(NamedTuple):
@@ -67,12 +75,12 @@ class _Pair(NamedTuple):
 
 
 class _Output(NamedTuple):
-    """All that the gradient of z depends on. `correction` is `[2, channels]`, or None if frozen."""
+    """All that the gradient of z depends on."""
 
     z: Rows
     dy: Rows
-    norm: Norm
-    correction: Any
+    terms: Any
+    """`[4, channels]`: the norm's mean and gain, and its `Correction`."""
     FROM_BATCH: tl.constexpr
     """Triton 3.6 loses the constants of inner tuples unless the outer one ends with a constant."""
 
@@ -97,16 +105,16 @@ def finish_sums_kernel(
     splits: tl.tensor,
     norm: Norm,
     dnorm: NormGradient,
-    corrections: tl.tensor,
+    terms: tl.tensor,
     samples: tl.tensor,
     tile: Tile,
 ) -> None:
     o = channel_of(tile, tl.program_id(0))
+    by, owner = load_scaling(norm, o), is_owner(tile, o, norm.CHANNELS)
     correction = finish_sums(partial, splits, norm, dnorm, samples, tile, o, True)
-    if corrections is not None:
-        owner = is_owner(tile, o, norm.CHANNELS)
-        tl.store(corrections + o, correction.constant, owner)
-        tl.store(corrections + norm.CHANNELS + o, correction.slope, owner)
+    fields = by.mean, by.gain, correction.constant, correction.slope
+    for i in tl.static_range(len(fields)):
+        tl.store(terms + i * norm.CHANNELS + o, fields[i], owner)
 
 
 @triton.jit
@@ -122,13 +130,12 @@ def _dz_tile(
     chunks, sums = (), ()  # type: Any, Any
     for i in tl.static_range(mix.OUTPUTS):
         o = channel_of(tile, output_tile * mix.OUTPUTS + i)
-        at, correction = coords_of(tile, item, o, samples, mix.OUT), no_correction(o)
-        if output.FROM_BATCH:
-            constant = per_channel(output.correction, o, mix.OUT)
-            correction = Correction(constant, per_channel(output.correction + mix.OUT, o, mix.OUT))
+        at = coords_of(tile, item, o, samples, mix.OUT)
+        terms = output.terms + tl.where(at.exists, o, 0)  # As in `chunk_coords`.
+        by = Scaling(tl.load(terms), None, tl.load(terms + mix.OUT), None)  # Only these two count.
+        correction = Correction(tl.load(terms + 2 * mix.OUT), tl.load(terms + 3 * mix.OUT))
         z, dy = load_segments(output.z, tile, at), load_segments(output.dy, tile, at)
         activated, slope = gelu(z, output.z.data.dtype.element_ty)
-        by = load_scaling(output.norm, o)
         dz = norm_backward(dy, activated, by, correction, output.FROM_BATCH) * slope
         dz = tl.where(valid_values(tile, at), dz, 0.0)
         chunks += (as_matrix(tile, dz),)
@@ -173,9 +180,10 @@ def pointwise_backward_kernel(
     sums = [no_sums(c) for c in inputs]
     own_weights = load_weights(mix, output_tile, input_tile, True)
 
-    # Rows that load value by value have many addresses, and hoisting those would spill registers.
-    for item in tl.range(work.split, work.items, work.splits, disable_licm=x.VECTOR == 1):
+    # Hoisting every address out of this loop would spill registers.
+    for item in tl.range(work.split, work.items, work.splits, disable_licm=True):
         dz, dz_sums = _dz_tile(output, mix, output_tile, item, samples, tile)
+        dz_transposed = transposed(dz)  # Here, so that shared memory holds it, and not registers.
         dbias = _add_each(dbias, dz_sums)
         grads = [dot(weights, dz, None, mix.FORMAT) for weights in own_weights]
         writes_dh = item // work.splits % mix.OUTPUT_TILES == output_tile
@@ -185,18 +193,19 @@ def pointwise_backward_kernel(
                 other_dz = _dz_tile(output, mix, other, item, samples, tile)[0]
                 grads = dot_each(load_weights(mix, other, input_tile, True), other_dz, grads, mix)
 
-        new_dweight, new_sums = (), ()  # type: Any, Any
+        like = load_segments(x, tile, chunk_coords(tile, item, 0, samples, mix.DIM))
+        grads = [as_segments(tile, grad, like, dh.data.dtype.element_ty) for grad in grads]
+
+        spans = load_spans(x, conv, mix, input_tile, item, samples, tile)
+        chunks, new_sums = (), ()  # type: Any, Any
         for i in tl.static_range(mix.INPUTS):
-            at = coords_of(tile, item, inputs[i], samples, mix.DIM)
-            h, deviations = hidden(x, conv, norm1, tile, at)
-            h = operand(as_matrix(tile, h), mix.FORMAT)
-            new_dweight += (dot(h, transposed(dz), dweight[i], mix.FORMAT),)
+            at = chunk_coords(tile, item, input_tile * mix.INPUTS + i, samples, mix.DIM)
+            h, deviations = hidden(x, spans[i], conv, norm1, tile, at)
+            chunks += (operand(as_matrix(tile, h), mix.FORMAT),)
             at = Coords(at.n, at.c, at.w, only_if(writes_dh, at.exists))
-            grad = pin_layout(as_segments(tile, grads[i]), like=deviations)
-            grad = narrow(grad, dh.data.dtype.element_ty).to(tl.float32)
-            store_segments(dh, tile, at, grad)
-            new_sums += (add_sums(sums[i], grad, deviations, valid_values(tile, at)),)
-        dweight, sums = new_dweight, new_sums
+            store_segments(dh, tile, at, grads[i])
+            new_sums += (add_sums(sums[i], grads[i], deviations, valid_values(tile, at)),)
+        dweight, sums = dot_each(chunks, dz_transposed, dweight, mix), new_sums
 
     norm_split = work.split * mix.OUTPUT_TILES + output_tile
     norm_splits = work.splits * mix.OUTPUT_TILES
@@ -291,7 +300,7 @@ def patch_mixer_backward(
     mix = describe_pointwise(pointwise_weight, None, x)
     norm1 = describe_norm(stats1, gamma1, beta1, eps1)
     norm2 = describe_norm(stats2, gamma2, None, eps2)
-    corrections = scratch(x, 2, out) if from_batch2 else None
+    terms = scratch(x, 4, out)
     # Not in dx's memory: a program of the last pass reads dh where another writes dx.
     dh = scratch(x, *x.shape, dtype=x.dtype)
 
@@ -300,21 +309,23 @@ def patch_mixer_backward(
     sums2 = scratch(x, out, 3, splits)
     args: tuple[Any, ...] = rows(z, tile), rows(dy, tile), norm2, sums2, samples, tile
     launch(output_sums_kernel, splits * groups, *args, **options)
-    args = sums2, splits, norm2, dnorm2, corrections, samples, tile
+    args = sums2, splits, norm2, dnorm2, terms, samples, tile
     launch(finish_sums_kernel, groups, *args, **options)
 
     tile, groups = pointwise_tile(x), mix.INPUT_TILES.value * mix.OUTPUT_TILES.value
     mix_splits = count_tile_splits(x, tile, 2 * groups)
     norm_splits = mix_splits * mix.OUTPUT_TILES.value
     partial_mix, sums1 = _Pair(*new_partials(mix_splits, *dmix)), scratch(x, dim, 3, norm_splits)
-    output = _Output(rows(z, tile), rows(dy, tile), norm2, corrections, dnorm2.FROM_BATCH)
+    output = _Output(rows(z, tile), rows(dy, tile), terms, dnorm2.FROM_BATCH)
     inputs: tuple[Any, ...] = rows(x, tile), conv, norm1, mix, output
     args = *inputs, rows(dh, tile), partial_mix, sums1, samples, tile
+    # Four chunks of three parts each would spill.
+    if mix.FORMAT.value != "bf16x3" or max(mix.INPUTS.value, mix.OUTPUTS.value) < 4:
+        options = product_options(x, conv, mix)
     launch(pointwise_backward_kernel, mix_splits * groups, *args, **options)
 
     # Long segments fit the registers only if they load as vectors, and a warp has one channel.
-    in_vectors = rows(x, tile).VECTOR.value * x.element_size() == 16
-    segment = 8 if in_vectors and channelwise_tile(x).CHANNELS.value == 1 else 4
+    segment = 8 if in_vectors(x) and channelwise_tile(x).CHANNELS.value == 1 else 4
     tile = channelwise_tile(x, radius=conv.TAPS.value // 2, segment=segment)
     splits, groups = channelwise_grid(x, tile, ceil_div(conv.TAPS.value, conv.BLOCK.value))
     partial_conv = _Pair(*new_partials(splits, *dconv))

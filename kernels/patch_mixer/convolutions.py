@@ -6,9 +6,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..channelwise.segments import Rows, exchange_shifted, load_shifted
-from ..channelwise.tiles import Coords, Tile
-from ..common.products import convolution_format, operand
+from ..channelwise.norms import per_channel
+from ..channelwise.segments import Rows, exchange_shifted, load_shifted, load_span, shifted_segments
+from ..channelwise.tiles import Coords, Tile, launch_options
+from ..common.launch import register_limit
+from ..common.products import convolution_format, has_tensor_cores, operand
 from .tiles import CHUNK, count_chunks
 
 _BLOCK = 16
@@ -52,6 +54,17 @@ def describe_pointwise(weight: Tensor, bias: Tensor | None, x: Tensor) -> Pointw
     return Pointwise._make((weight, bias, *map(tl.constexpr, sizes), convolution_format(x)))
 
 
+def is_small(conv: Depthwise, mix: Pointwise) -> bool:
+    """Whether a pass with a product can do with 128 registers."""
+    return conv.TAPS.value <= 8 and mix.INPUT_TILES.value == mix.OUTPUT_TILES.value == 1
+
+
+def product_options(x: Tensor, conv: Depthwise, mix: Pointwise) -> dict[str, int]:
+    """With 128 registers two programs fit, and one computes while the other waits."""
+    limit = register_limit(x, 128) if is_small(conv, mix) and has_tensor_cores(x) else {}
+    return launch_options(x) | limit
+
+
 @triton.jit
 def _add_taps(
     total: tl.tensor, weights: tl.tensor, shifted: tl.tuple, STEP: tl.constexpr
@@ -62,7 +75,13 @@ def _add_taps(
 
 
 @triton.jit
-def convolve(x: Rows, conv: Depthwise, tile: Tile, at: Coords) -> tl.tensor:
+def span_of(x: Rows, conv: Depthwise, tile: Tile, at: Coords) -> tl.tuple:
+    """What the last block of taps reads of x. A kernel can load it long before it convolves."""
+    return load_span(x, tile, at, 0, conv.LOOPED - conv.LEFT, conv.TAPS - conv.LOOPED)
+
+
+@triton.jit
+def convolve(x: Rows, span: tl.tuple, conv: Depthwise, tile: Tile, at: Coords) -> tl.tensor:
     """`u[w] = bias + sum(weight[tap] * x[w + tap - LEFT])`."""
     c = tl.minimum(at.c, conv.CHANNELS - 1)
     weights = conv.weight + c.to(tl.int64) * conv.TAPS
@@ -71,8 +90,7 @@ def convolve(x: Rows, conv: Depthwise, tile: Tile, at: Coords) -> tl.tensor:
         for tap in range(0, conv.LOOPED, conv.BLOCK):
             shifted = load_shifted(x, tile, at, tap, -conv.LEFT, conv.BLOCK)
             u = _add_taps(u, weights + tap, shifted, 1)
-    rest = load_shifted(x, tile, at, 0, conv.LOOPED - conv.LEFT, conv.TAPS - conv.LOOPED)
-    return _add_taps(u, weights + conv.LOOPED, rest, 1)
+    return _add_taps(u, weights + conv.LOOPED, shifted_segments(span, tile), 1)
 
 
 @triton.jit
@@ -96,6 +114,17 @@ def stacked_channels(tile_index: tl.tensor, CHUNKS: tl.constexpr, ALL: tl.conste
     """The channel in each row of `stack`'s result. Its zeros have channel `ALL`."""
     row = tl.arange(0, (4 if CHUNKS > 2 else 2) * CHUNK)
     return tl.where(row < CHUNKS * CHUNK, row + tile_index * CHUNKS * CHUNK, ALL)
+
+
+@triton.jit
+def load_biases(mix: Pointwise, output_tile: tl.tensor, tile: Tile) -> tl.tuple:
+    """As an addend for each chunk of the product's rows."""
+    COLUMNS: tl.constexpr = tile.SAMPLES * tile.SEGMENTS * tile.SEGMENT
+    chunks = ()  # type: Any
+    for i in tl.static_range(mix.OUTPUTS):
+        o = tl.arange(0, CHUNK)[:, None] + (output_tile * mix.OUTPUTS + i) * CHUNK
+        chunks += (tl.broadcast_to(per_channel(mix.bias, o, mix.OUT), (CHUNK, COLUMNS)),)
+    return chunks
 
 
 @triton.jit

@@ -17,10 +17,9 @@ from ..channelwise.norms import (
     load_scaling,
     no_moments,
     normalize,
-    per_channel,
     store_moments,
 )
-from ..channelwise.segments import Rows, load_segments, rows, store_segments
+from ..channelwise.segments import Rows, load_segments, rows, shifted_segments, store_segments
 from ..channelwise.tiles import (
     Coords,
     Tile,
@@ -35,8 +34,6 @@ from ..channelwise.tiles import (
 )
 from ..common.gelu import gelu
 from ..common.launch import launch, scratch
-from ..common.layouts import pin_layout
-from ..common.memory import narrow
 from ..common.products import dot, operand
 from .convolutions import (
     Depthwise,
@@ -44,24 +41,55 @@ from .convolutions import (
     convolve,
     describe_depthwise,
     describe_pointwise,
+    is_small,
+    load_biases,
     load_weights,
+    product_options,
+    span_of,
 )
-from .tiles import as_matrix, as_segments, pointwise_tile, stack
+from .tiles import (
+    as_matrix,
+    as_segments,
+    chunk_coords,
+    in_vectors,
+    pointwise_tile,
+    stack,
+)
 
 
 @triton.jit
 def branch(x: Rows, conv: Depthwise, tile: Tile, at: Coords) -> tuple[tl.tensor, tl.tensor]:
     """`gelu(depthwise(x))`, and the GELU's slope."""
-    return gelu(convolve(x, conv, tile, at), x.data.dtype.element_ty)
+    return gelu(convolve(x, span_of(x, conv, tile, at), conv, tile, at), x.data.dtype.element_ty)
 
 
 @triton.jit
 def hidden(
-    x: Rows, conv: Depthwise, norm: Norm, tile: Tile, at: Coords
+    x: Rows, span: tl.tuple, conv: Depthwise, norm: Norm, tile: Tile, at: Coords
 ) -> tuple[tl.tensor, tl.tensor]:
     """`h = x + norm(branch)`, and the branch less its mean."""
-    by, activated = load_scaling(norm, at.c), branch(x, conv, tile, at)[0]
-    return load_segments(x, tile, at) + normalize(activated, by), activated - by.mean
+    by = load_scaling(norm, at.c)
+    activated = gelu(convolve(x, span, conv, tile, at), x.data.dtype.element_ty)[0]
+    own = load_segments(x, tile, at) if conv.LOOPED > 0 else shifted_segments(span, tile)[conv.LEFT]
+    return own + normalize(activated, by), activated - by.mean
+
+
+@triton.jit
+def load_spans(
+    x: Rows,
+    conv: Depthwise,
+    mix: Pointwise,
+    input_tile: tl.tensor,
+    item: tl.tensor,
+    samples: tl.tensor,
+    tile: Tile,
+) -> tl.tuple:
+    """A span for each chunk of an input tile. Loaded together, they cost one wait for memory."""
+    spans = ()  # type: Any
+    for i in tl.static_range(mix.INPUTS):
+        at = chunk_coords(tile, item, input_tile * mix.INPUTS + i, samples, mix.DIM)
+        spans += (span_of(x, conv, tile, at),)
+    return spans
 
 
 @triton.jit(do_not_specialize=["samples"])
@@ -92,10 +120,14 @@ def mix_kernel(
     y: Rows,
     z: Rows,
     partial: tl.tensor,
+    AHEAD: tl.constexpr,
     samples: tl.tensor,
     tile: Tile,
 ) -> None:
-    """Gathers norm2's moments if there is a `partial`, and else writes `y`."""
+    """Gathers norm2's moments if there is a `partial`, and else writes `y`.
+
+    With `AHEAD`, the next item loads while this one is multiplied and stored.
+    """
     STORAGE: tl.constexpr = x.data.dtype.element_ty
     work = grid_stride(tile, samples, mix.OUTPUT_TILES)
     outputs = ()  # type: Any
@@ -103,24 +135,31 @@ def mix_kernel(
         outputs += (channel_of(tile, work.group * mix.OUTPUTS + i),)
     moments = [no_moments(o) for o in outputs]
     first_weights = load_weights(mix, work.group, 0, False)
+    biases = load_biases(mix, work.group, tile)
+    if AHEAD:
+        spans = load_spans(x, conv, mix, 0, work.split, samples, tile)
     for item in range(work.split, work.items, work.splits):
-        h = _hidden_tile(x, conv, norm1, mix, 0, item, samples, tile)
-        mixed = [dot(weights, h, None, mix.FORMAT) for weights in first_weights]
+        if not AHEAD:
+            spans = load_spans(x, conv, mix, 0, item, samples, tile)
+        h = _hidden_tile(x, spans, conv, norm1, mix, 0, item, samples, tile)
+        if AHEAD:
+            spans = load_spans(x, conv, mix, 0, item + work.splits, samples, tile)
+        mixed = dot_each(first_weights, h, biases, mix)
         if mix.INPUT_TILES > 1:
             for input_tile in range(1, mix.INPUT_TILES):
-                h = _hidden_tile(x, conv, norm1, mix, input_tile, item, samples, tile)
+                others = load_spans(x, conv, mix, input_tile, item, samples, tile)
+                h = _hidden_tile(x, others, conv, norm1, mix, input_tile, item, samples, tile)
                 mixed = dot_each(load_weights(mix, work.group, input_tile, False), h, mixed, mix)
 
+        like = load_segments(x, tile, chunk_coords(tile, item, 0, samples, mix.DIM))
         updated = ()  # type: Any
         for i in tl.static_range(mix.OUTPUTS):
             at = coords_of(tile, item, outputs[i], samples, mix.OUT)
-            u = as_segments(tile, mixed[i]) + per_channel(mix.bias, at.c, mix.OUT)
-            if z is not None:
-                # Backward starts from the stored value, so forward goes on from it too.
-                u = narrow(u, STORAGE).to(tl.float32)
+            # Backward starts from the stored value, so forward goes on from it too.
+            u = as_segments(tile, mixed[i], like, tl.float32 if z is None else STORAGE)
             activated = gelu(u, STORAGE)[0]
             if z is not None:
-                store_segments(z, tile, at, pin_layout(u, like=activated))
+                store_segments(z, tile, at, u)
             if partial is None:
                 store_segments(y, tile, at, normalize(activated, load_scaling(norm2, at.c)))
             else:
@@ -143,6 +182,7 @@ def dot_each(weights: tl.tuple, b: tl.tuple, addends: tl.tuple, mix: Pointwise) 
 @triton.jit
 def _hidden_tile(
     x: Rows,
+    spans: tl.tuple,
     conv: Depthwise,
     norm: Norm,
     mix: Pointwise,
@@ -153,8 +193,8 @@ def _hidden_tile(
 ) -> tl.tuple:
     chunks = ()  # type: Any
     for i in tl.static_range(mix.INPUTS):
-        at = coords_of(tile, item, channel_of(tile, input_tile * mix.INPUTS + i), samples, mix.DIM)
-        chunks += (as_matrix(tile, hidden(x, conv, norm, tile, at)[0]),)
+        at = chunk_coords(tile, item, input_tile * mix.INPUTS + i, samples, mix.DIM)
+        chunks += (as_matrix(tile, hidden(x, spans[i], conv, norm, tile, at)[0]),)
     return operand(stack(chunks), mix.FORMAT)
 
 
@@ -215,8 +255,10 @@ def patch_mixer_forward(
     mix_splits = count_tile_splits(x, tile, 2 * groups)
     partial2 = None if batch2 is None else scratch(x, out, 4, mix_splits)
     inputs = rows(x, tile), conv, norm1, mix, norm2
-    outputs = rows(y, tile), rows(z, tile), partial2
-    launch(mix_kernel, mix_splits * groups, *inputs, *outputs, samples, tile, **options)
+    # Single loads, or an operand of three parts, leave no registers to load ahead into.
+    ahead = is_small(conv, mix) and in_vectors(x) and mix.FORMAT.value != "bf16x3"
+    args = *inputs, rows(y, tile), rows(z, tile), partial2, ahead, samples, tile
+    launch(mix_kernel, mix_splits * groups, *args, **product_options(x, conv, mix))
 
     if batch2 is not None:
         tile = channelwise_tile(y)

@@ -4,8 +4,19 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..channelwise.tiles import THREADS, Tile, cut_rows
+from ..channelwise.segments import rows
+from ..channelwise.tiles import (
+    THREADS,
+    Coords,
+    Tile,
+    channel_of,
+    channelwise_tile,
+    coords_of,
+    cut_rows,
+)
 from ..common.launch import ceil_div
+from ..common.layouts import pin_layout
+from ..common.memory import narrow
 from ..common.products import has_tensor_cores
 
 CHUNK = tl.constexpr(16)
@@ -14,10 +25,15 @@ CHUNK = tl.constexpr(16)
 _MAX_CHUNKS = 4
 
 
+def in_vectors(x: Tensor) -> bool:
+    """Whether each load brings 16 bytes. Shorter ones take more registers for the same values."""
+    return rows(x, channelwise_tile(x)).VECTOR.value * x.element_size() == 16
+
+
 def pointwise_tile(x: Tensor) -> Tile:
     """For a pass with a matrix product, which holds several chunks at once."""
     # Without tensor cores the operands are float32, and more of them would outgrow shared memory.
-    segment = 16 // x.element_size() if has_tensor_cores(x) else 4
+    segment = 16 // x.element_size() if has_tensor_cores(x) and in_vectors(x) else 4
     slots = THREADS // CHUNK.value
     segments, row_tiles = cut_rows(x.shape[2], segment, slots, 0)
     sizes = slots // segments, CHUNK.value, segments, segment, x.shape[2], row_tiles, 0
@@ -32,6 +48,18 @@ def count_chunks(channels: int) -> tuple[int, int]:
 
 
 @triton.jit
+def chunk_coords(
+    tile: Tile, item: tl.tensor, chunk: tl.tensor, samples: tl.tensor, CHANNELS: tl.constexpr
+) -> Coords:
+    """The channel is 0 where nothing exists, and so depends on the item.
+
+    Otherwise the assembler keeps each address of a channel for the whole loop, and then spills.
+    """
+    at = coords_of(tile, item, channel_of(tile, chunk), samples, CHANNELS)
+    return Coords(at.n, tl.where(at.exists, at.c, 0), at.w, at.exists)
+
+
+@triton.jit
 def as_matrix(tile: Tile, segments: tl.tensor) -> tl.tensor:
     """`[CHANNELS, columns]`."""
     cube = tl.reshape(segments, (tile.SAMPLES, tile.CHANNELS, tile.SEGMENTS * tile.SEGMENT))
@@ -40,10 +68,16 @@ def as_matrix(tile: Tile, segments: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def as_segments(tile: Tile, matrix: tl.tensor) -> tl.tensor:
+def as_segments(tile: Tile, matrix: tl.tensor, like: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
+    """A product, rounded to `DTYPE` first, so that fewer bytes pass through shared memory.
+
+    Of two layouts Triton takes the later one, so `like` must be loaded after the product. Only its
+    layout is used, and the assembler removes the load.
+    """
     cube = tl.reshape(matrix, (tile.CHANNELS, tile.SAMPLES, tile.SEGMENTS * tile.SEGMENT))
     threads: tl.constexpr = tile.SAMPLES * tile.CHANNELS * tile.SEGMENTS
-    return tl.reshape(tl.permute(cube, (1, 0, 2)), (threads, tile.SEGMENT))
+    segments = tl.reshape(tl.permute(cube, (1, 0, 2)), (threads, tile.SEGMENT))
+    return pin_layout(narrow(segments, DTYPE).to(tl.float32), like)
 
 
 @triton.jit
