@@ -319,8 +319,9 @@ def patch_mixer_backward(
     output = _Output(rows(z, tile), rows(dy, tile), terms, dnorm2.FROM_BATCH)
     inputs: tuple[Any, ...] = rows(x, tile), conv, norm1, mix, output
     args = *inputs, rows(dh, tile), partial_mix, sums1, samples, tile
-    # Four chunks of three parts each would spill.
-    if mix.FORMAT.value != "bf16x3" or max(mix.INPUTS.value, mix.OUTPUTS.value) < 4:
+    # With the limit, four chunks of three parts each would spill, and so would a frozen norm.
+    large = mix.FORMAT.value == "bf16x3" and max(mix.INPUTS.value, mix.OUTPUTS.value) == 4
+    if from_batch2 and not large:
         options = product_options(x, conv, mix)
     launch(pointwise_backward_kernel, mix_splits * groups, *args, **options)
 

@@ -161,7 +161,8 @@ def mix_kernel(
             if z is not None:
                 store_segments(z, tile, at, u)
             if partial is None:
-                store_segments(y, tile, at, normalize(activated, load_scaling(norm2, at.c)))
+                by = load_scaling(norm2, tl.where(at.exists, at.c, 0))  # As in `chunk_coords`.
+                store_segments(y, tile, at, normalize(activated, by))
             else:
                 updated += (add_moments(moments[i], activated, valid_values(tile, at)),)
         if partial is not None:
