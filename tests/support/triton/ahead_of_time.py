@@ -40,9 +40,13 @@ class Target(NamedTuple):
 TARGETS = {
     "sm_75": Target("cuda", 75, 32, 40, 64 * 1024),
     "sm_80": Target("cuda", 80, 32, 108, 163 * 1024),
+    "sm_86": Target("cuda", 86, 32, 82, 99 * 1024),
+    "sm_89": Target("cuda", 89, 32, 128, 99 * 1024),
     "sm_90": Target("cuda", 90, 32, 132, 227 * 1024),
     "sm_100": Target("cuda", 100, 32, 148, 227 * 1024),
+    "sm_120": Target("cuda", 120, 32, 170, 99 * 1024),
     "gfx942": Target("hip", "gfx942", 64, 304, 64 * 1024),
+    "gfx1100": Target("hip", "gfx1100", 32, 48, 64 * 1024),
 }
 SPILL_FREE = ("sm_80", "sm_90")
 PRECISIONS = {
@@ -59,7 +63,11 @@ SUBSET = (
     ("sm_90", "bfloat16", "patch_embed"),
     ("sm_75", "float16", "patch_embed_demand"),
     ("sm_100", "bfloat16", "patch_embed_demand"),
+    ("sm_86", "bfloat16", "patch_embed_demand"),
+    ("sm_89", "float16", "patch_embed_demand"),
+    ("sm_120", "float32", "patch_embed_demand"),
     ("gfx942", "float32", "patch_embed_demand"),
+    ("gfx1100", "bfloat16", "patch_mixer_narrow"),
 )
 
 
@@ -85,7 +93,7 @@ def compiling_for(target):
     import triton
 
     launch = importlib.import_module("tsfast.kernels.common.launch")
-    hardware = launch.Hardware(target.processors, target.architecture)
+    hardware = launch.Hardware(target.processors, target.architecture, target.warp_size)
     run, compiled = triton.JITFunction.run, []
 
     def compile_only(kernel, *args, warmup, **kwargs):
