@@ -187,7 +187,7 @@ def main():
     os.environ.pop("TRITON_INTERPRET", None)
     names = [name for choice in args.workloads for name in SUITES.get(choice, [choice])]
     row = (
-        "{target:7}{precision:9}{workload:25}{kernel:30}"
+        "{target:8}{precision:9}{workload:25}{kernel:30}"
         "{registers:4} registers{spilled:6} B spilled{shared:7} B shared"
     )
     matrix = SUBSET if args.subset else itertools.product(args.targets, args.precisions, names)
