@@ -105,7 +105,7 @@ def _store(
 
 @triton.jit
 def _tokens(a: _Attention, tensor: _Matrices, token: tl.tensor, WIDTH: tl.constexpr) -> tl.tuple:
-    return operand(_load(tensor, token, tl.arange(0, WIDTH), a.HEADS), a.FORMAT)
+    return operand(_load(tensor, token, tl.arange(0, WIDTH), a.HEADS), a.FORMAT, IN_PAIRS=True)
 
 
 @triton.jit
@@ -140,7 +140,7 @@ def attention_kernel(a: _Attention, out: _Matrices, new_scores: _Matrices) -> No
         scores = _scores(a, keys, i)
         if new_scores is not None:
             _store(new_scores, i, j, scores, a.HEADS)
-        weights = operand(_dropped(a, _softmax(a, scores), i), a.FORMAT)
+        weights = operand(_dropped(a, _softmax(a, scores), i), a.FORMAT, IN_PAIRS=True)
         _store(out, i, feature, dot(weights, values, None, a.FORMAT), a.HEADS)
 
 
@@ -162,6 +162,8 @@ def attention_backward_kernel(
     for first in range(0, a.query.ROWS, _QUERIES):
         i = first + tl.arange(0, _QUERIES)
         weights = _softmax(a, _scores(a, keys, i))
+        kept = operand(_dropped(a, weights, i), a.FORMAT, IN_PAIRS=True)
+        dvalues = dot(transposed(kept), _tokens(a, dout, i, a.FEATURE_TILE), dvalues, a.FORMAT)
         dweights = dot(_tokens(a, dout, i, a.DEPTH), transposed(values), None, a.FORMAT)
         dweights = _dropped(a, dweights, i)
         dscores = weights * (dweights - tl.sum(weights * dweights, 1, keep_dims=True))
@@ -169,9 +171,7 @@ def attention_backward_kernel(
             dscores += _load(dnew_scores, i, j, a.HEADS)
         if dprevious is not None:
             _store(dprevious, i, j, dscores, a.HEADS)
-        kept = operand(_dropped(a, weights, i), a.FORMAT)
-        dvalues = dot(transposed(kept), _tokens(a, dout, i, a.FEATURE_TILE), dvalues, a.FORMAT)
-        dproduct = operand(dscores, a.FORMAT)
+        dproduct = operand(dscores, a.FORMAT, IN_PAIRS=True)
         dkeys = dot(transposed(dproduct), _tokens(a, a.query, i, a.FEATURE_TILE), dkeys, a.FORMAT)
         _store(dquery, i, feature, dot(dproduct, narrow_keys, None, a.FORMAT) * a.scale, a.HEADS)
     _store(dkey, j, feature, dkeys * a.scale, a.HEADS)

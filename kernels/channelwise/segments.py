@@ -23,7 +23,8 @@ class Rows(NamedTuple):
     VECTOR: tl.constexpr
 
 
-def rows(tensor: Tensor | None, tile: Tile) -> Any:
+def rows(tensor: Tensor | None, tile: Any) -> Any:
+    """`tile` is a `Tile`, or a filter's `Cut`."""
     if tensor is None:
         return None
     _, channels, width = tensor.shape

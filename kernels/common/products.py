@@ -12,6 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from . import launch
+from .internals import is_cuda
 from .layouts import pin_layout
 from .memory import narrow
 
@@ -43,15 +44,23 @@ def convolution_format(x: Tensor) -> tl.constexpr:
 
 
 @triton.jit
-def _bfloat16(values: tl.tensor) -> tl.tensor:
+def _bfloat16(values: tl.tensor, IN_PAIRS: tl.constexpr) -> tl.tensor:
     """The interpreter would multiply their bits as integers, so it keeps them in float32."""
-    values = narrow(values, tl.bfloat16)
+    if IN_PAIRS and not _INTERPRETED and is_cuda():
+        code: tl.constexpr = "cvt.rn.bf16x2.f32 $0, $2, $1;"
+        values = tl.inline_asm_elementwise(code, "=r,f,f", [values], tl.bfloat16, True, 2)
+    else:
+        values = narrow(values, tl.bfloat16)
     return values.to(tl.float32) if _INTERPRETED else values
 
 
 @triton.jit
-def operand(values: tl.tensor, FORMAT: tl.constexpr) -> tl.tuple:
-    """float32 `values` as parts, the largest first."""
+def operand(values: tl.tensor, FORMAT: tl.constexpr, IN_PAIRS: tl.constexpr = False) -> tl.tuple:
+    """float32 `values` as parts, the largest first.
+
+    A part that is widened again is rounded value by value, on a slow pipe. `IN_PAIRS` avoids that,
+    but costs registers that the mixer does not have.
+    """
     values = pin_layout(values)
     if FORMAT == "ieee":
         parts = (values,)  # type: Any
@@ -63,10 +72,10 @@ def operand(values: tl.tensor, FORMAT: tl.constexpr) -> tl.tuple:
         parts = (values.to(tl.float16),)
     else:
         PARTS: tl.constexpr = 1 if FORMAT == "bf16" else 2 if FORMAT == "bf16x2" else 3
-        parts = (_bfloat16(values),)
+        parts = (_bfloat16(values, IN_PAIRS and PARTS > 1),)
         for i in tl.static_range(PARTS - 1):
             values -= parts[i].to(tl.float32)
-            parts += (_bfloat16(values),)
+            parts += (_bfloat16(values, IN_PAIRS and i < PARTS - 2),)
     return parts
 
 

@@ -13,7 +13,7 @@ from ..common.memory import block, only_if
 from ..common.partials import add_partials, new_partials, work_range
 from ..common.products import dot, operand, transposed
 from .forward import UNITS
-from .layers import ROWS, Layers, activate, describe_layers, load_weight1, load_weight2
+from .layers import ROWS, Layers, describe_layers, hidden_values, load_weight1, load_weight2
 from .rows import Rows, describe_rows, load_operand, load_rows, store_rows
 
 # The weights' pass transposes the tile, so that the hidden values are the products' left operands,
@@ -33,7 +33,7 @@ def feed_forward_dx_kernel(
         unit = block(tile, UNITS)
         weight1 = load_weight1(layers, unit[:, None], i)
         product = dot(inputs, transposed(weight1), None, layers.FORMAT)
-        slope = activate(layers, product, row, unit[None, :])[1]
+        slope = hidden_values(layers, product, row, unit[None, :])[1]
         dhidden = dot(grads, load_weight2(layers, unit[None, :], o[:, None]), None, layers.FORMAT)
         dinputs = dot(operand(dhidden * slope, layers.FORMAT), weight1, dinputs, layers.FORMAT)
     store_rows(dx, layers.INPUTS, row, count, i, dinputs)
@@ -58,7 +58,7 @@ def feed_forward_sums_kernel(
         dbias2 += grads
         parts = operand(grads, dy.FORMAT)
         product = dot(weight1, transposed(inputs), None, layers.FORMAT)
-        hidden, slope = activate(layers, product, row[None, :], unit)
+        hidden, slope = hidden_values(layers, product, row[None, :], unit)
         dweight2 = dot(operand(hidden, layers.FORMAT), parts, dweight2, layers.FORMAT)
         dproduct = dot(weight2, transposed(parts), None, layers.FORMAT) * slope
         dweight1 = dot(operand(dproduct, layers.FORMAT), inputs, dweight1, layers.FORMAT)

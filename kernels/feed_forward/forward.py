@@ -7,7 +7,7 @@ from torch import Tensor
 from ..common.launch import ceil_div, launch
 from ..common.memory import block, load_or
 from ..common.products import dot, operand
-from .layers import ROWS, Layers, activate, describe_layers, load_weight1, load_weight2
+from .layers import ROWS, Layers, describe_layers, hidden_values, load_weight1, load_weight2
 from .rows import Rows, describe_rows, load_operand, store_rows
 
 UNITS = tl.constexpr(32)
@@ -25,7 +25,7 @@ def feed_forward_kernel(
     for tile in range((layers.HIDDEN + UNITS - 1) // UNITS):
         unit = block(tile, UNITS)
         product = dot(inputs, load_weight1(layers, unit[None, :], i[:, None]), None, layers.FORMAT)
-        hidden = operand(activate(layers, product, row, unit[None, :])[0], layers.FORMAT)
+        hidden = operand(hidden_values(layers, product, row, unit[None, :])[0], layers.FORMAT)
         outputs = dot(hidden, load_weight2(layers, unit[:, None], o), outputs, layers.FORMAT)
     outputs += load_or(bias2, o, o < layers.OUTPUTS, 0.0)
     store_rows(y, layers.OUTPUTS, row, count, o, outputs)

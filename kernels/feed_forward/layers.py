@@ -7,14 +7,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..common.activation import activate
 from ..common.dropout import describe_dropout, factors
-from ..common.gelu import gelu
 from ..common.products import exact_format, operand
 
 ROWS = tl.constexpr(64)
 """The rows of a tile: 16 for each warp."""
-
-_RELU, _GELU = tl.constexpr(1), tl.constexpr(2)
 
 
 class Layers(NamedTuple):
@@ -62,19 +60,14 @@ def load_weight2(layers: Layers, unit: tl.tensor, feature: tl.tensor) -> tl.tupl
 
 
 @triton.jit
-def activate(
+def hidden_values(
     layers: Layers, product: tl.tensor, row: tl.tensor, unit: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """The hidden values and their slopes, from the first layer's product."""
     u = product
     if layers.bias1 is not None:
         u += tl.load(layers.bias1 + unit, unit < layers.HIDDEN, other=0.0)
-    if layers.ACTIVATION == _GELU:
-        value, slope = gelu(u, tl.float32)
-    elif layers.ACTIVATION == _RELU:
-        value, slope = tl.where(u <= 0, 0.0, u), tl.where(u <= 0, 0.0, 1.0)
-    else:
-        value, slope = u, tl.full(u.shape, 1, tl.float32)
+    value, slope = activate(u, layers.ACTIVATION, tl.float32)
     if layers.dropout is not None:
         # Every back end draws for rows that are padded to a multiple of 8.
         factor = factors(layers.dropout, row * ((layers.HIDDEN + 7) // 8 * 8), unit)

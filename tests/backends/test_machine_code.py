@@ -10,7 +10,7 @@ import pytest
 pytest.importorskip("triton")
 
 ROOT = Path(__file__).parents[2]
-QUICK = "steps", "blocks", "graph", "graphed_loop", "replays", "faults", "stalls"
+QUICK = "steps", "blocks", "graph", "graphed_loop", "replays", "other_gpu", "faults", "stalls"
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections import defaultdict
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -152,3 +153,12 @@ def test_lengths_that_keep_changing_stop_costing_compilations(choose):
     for _ in range(2):
         found = [choose("decompose", on_a_gpu(128, length, 7), 25) for length in range(96, 116)]
         assert found == ["triton"] * 8 + ["reference"] * 12
+
+
+@pytest.mark.parametrize(("warp_size", "expected"), [(32, "reference"), (64, "triton")])
+def test_on_a_radeon_only_kernels_without_products_run(choose, monkeypatch, warp_size, expected):
+    gpu = SimpleNamespace(warp_size=warp_size)
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: gpu)
+    assert choose("patch_mixer", ROWS) == choose("patch_embed", ROWS) == expected
+    assert choose("revin_norm", ROWS) == "triton"

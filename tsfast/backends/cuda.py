@@ -1,5 +1,6 @@
 """The CUDA C++ back end: gives each call into the extension its device, stream and workspaces."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,9 @@ def _workspace(allocate: _compat.Allocator, count: int) -> Tensor:
 
 
 def _tf32_flags(name: str) -> Any:
-    """Those of the stock layer that a primitive replaces. None if it has no matrix product."""
+    """Those of the stock layer that a primitive replaces. None if it never uses TF32."""
+    if os.environ.get("NVIDIA_TF32_OVERRIDE") == "0":  # NVIDIA's libraries obey it too.
+        return None
     if name.startswith("patch_mixer"):
         return torch.backends.cudnn.conv  # type: ignore[attr-defined]
     return torch.backends.cuda.matmul if name.startswith("patch_embed") else None

@@ -322,11 +322,17 @@ _BEYOND_TRITON: dict[str, Callable[..., bool]] = {
     ),
     "feed_forward": lambda *arguments, **_: _outer_width(*arguments) > MOST_GPU_FEATURES,
 }
+_WITH_PRODUCTS = "attention", "feed_forward", "patch_embed", "patch_mixer"
 # These promote their operands to one dtype. The others convert theirs to the first tensor's.
 _PROMOTING = ("attention", "dropout", "masked_mse", "selective_mse", "softmax_gate")
 
 _NO_KERNEL = "reference", "it has no kernel on this back end"
 _TOO_SMALL = "reference", "the stock operators are as fast at this size"
+
+
+def _is_radeon(x: Tensor) -> bool:
+    """AMD's Instinct GPUs have waves of 64."""
+    return bool(torch.version.hip) and torch.cuda.get_device_properties(x.device).warp_size == 32
 
 
 def _is_traced() -> bool:
@@ -379,6 +385,8 @@ def worth_running(
         return "reference", "only the CPU's kernels take torch's own masks, and only eagerly"
     if backend == "triton" and op in _BEYOND_TRITON and _BEYOND_TRITON[op](*arguments, **options):
         return "reference", "its GPU kernel does not take these sizes (see docs/blocks.md)"
+    if (asked, backend) == ("auto", "triton") and op in _WITH_PRODUCTS and _is_radeon(tensors[0]):
+        return "reference", "on a Radeon its kernels spill kilobytes of registers"
     # Asked last, since it would tie an exported graph to the example's sizes.
     if asked == "auto" and not limits[backend](*arguments, **options):
         return _TOO_SMALL

@@ -31,6 +31,13 @@ def test_each_op_follows_its_own_flag_at_each_call(device, allow_tf32, workload)
 
 
 @each_op
+def test_nvidias_override_beats_both_flags(device, allow_tf32, workload, monkeypatch):
+    monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", "0")
+    allow_tf32(matmul=True, conv=True)
+    assert agrees_with_the_reference(workload, tolerance=2e-5)
+
+
+@each_op
 def test_one_tf32_product(device, allow_tf32, workload):
     allow_tf32(matmul=True, conv=True)
     assert agrees_with_the_reference(workload, tolerance=2e-3)

@@ -24,6 +24,7 @@ from tsfast.bench.values import largest_error
 
 from .graph import Graph
 from .loop import graphed_loop
+from .other_gpu import other_gpu
 from .training import Training
 
 _PROCESSORS = 2
@@ -254,6 +255,6 @@ def etth1(backend):
 
 
 ALL = (
-    *(steps, blocks, graph, graphed_loop, replays, faults, stalls),
+    *(steps, blocks, graph, graphed_loop, replays, other_gpu, faults, stalls),
     *(changes, ops, block_edges, tuned_shapes, etth1),
 )
