@@ -26,7 +26,7 @@ from tests.support.compare import Trial
 from tests.support.fixtures import forced
 from tests.support.inputs import ALIASED_LAYOUTS, DTYPES, LAYOUTS, VALUES, arrange
 from tsfast import _compat, backends, functional
-from tsfast.backends import cpu, limits, selection
+from tsfast.backends import cpu, limits, selection, triton_limits
 from tsfast.bench.gpu import tf32
 from tsfast.fusion.backend import compile_graph
 from tsfast.ops.core import call_cache, comparison, first_use, samples
@@ -52,6 +52,7 @@ def checks(monkeypatch):
     monkeypatch.setattr(selection, "_given_up", {})
     monkeypatch.setattr(selection, "_warned", set())
     monkeypatch.delenv("TSFAST_CHECK_KERNELS", raising=False)
+    monkeypatch.setattr(triton_limits, "_LENGTHS", {})
     for op, by_backend in limits._LIMITS.items():
         monkeypatch.setitem(limits._LIMITS, op, dict.fromkeys(by_backend, limits._always))
     return calls

@@ -18,7 +18,7 @@ from tests.support.cases.decompose import Decompose
 from tests.support.cases.depthwise_conv1d import Depthwise
 from tests.support.compare import check
 from tsfast import functional
-from tsfast.backends import limits
+from tsfast.backends import limits, triton_limits
 
 EDGES = {
     "the most keys": Attention((1, 2, 17, 16), keys=128, value_features=16, rate=0.2),
@@ -123,7 +123,7 @@ PLAIN = {"previous": None, "need_scores": False}
 @pytest.fixture
 def choose(monkeypatch):
     monkeypatch.setattr(limits, "decide", lambda *_: ("triton", ""))
-    monkeypatch.setattr(limits, "_compiled_lengths", defaultdict(set))
+    monkeypatch.setattr(triton_limits, "_compiled_lengths", defaultdict(set))
     return lambda *arguments, **options: limits.worth_running(*arguments, **options)[0]
 
 
@@ -153,6 +153,12 @@ def test_lengths_that_keep_changing_stop_costing_compilations(choose):
     for _ in range(2):
         found = [choose("decompose", on_a_gpu(128, length, 7), 25) for length in range(96, 116)]
         assert found == ["triton"] * 8 + ["reference"] * 12
+
+
+def test_which_mask_is_drawn_does_not_depend_on_earlier_lengths(choose):
+    heads = [[on_a_gpu(896, 4, length, 4)] * 3 for length in range(20, 40)]
+    assert [choose("attention", *one, **PLAIN) for one in heads][-1] == "reference"
+    assert {choose("attention", *one, dropout=0.1, **PLAIN) for one in heads} == {"triton"}
 
 
 @pytest.mark.parametrize(("warp_size", "expected"), [(32, "reference"), (64, "triton")])

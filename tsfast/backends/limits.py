@@ -1,4 +1,4 @@
-"""Whether a kernel is worth running on a call. Every size limit is here.
+"""Whether a kernel is worth running on a call. Every size limit is here, or for Triton beside it.
 
 Each limit takes the arguments of its function, in `tsfast.functional` or beside its rule. An op
 whose kernel gains on the reference at any size has none. In a captured graph the rival is the
@@ -6,7 +6,6 @@ model's own calls, which check nothing, so the lightest ops have a further limit
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,21 +13,9 @@ import torch
 from torch import Tensor
 
 from .. import _compat
-from . import onednn
+from . import onednn, triton_limits
 from .reference.batch_norm import BatchNormState
 from .selection import FUSED, STORAGE_DTYPES, decide, requested
-
-# What Triton's kernels take. The contracts hold them to it as well.
-MOST_GPU_FEATURES = 32
-"""Of a feed-forward block's input and output."""
-MOST_GPU_KEYS, MOST_GPU_HEAD_FEATURES = 128, 16
-MOST_GPU_WINDOW = 64
-"""Of a moving average."""
-MOST_GPU_STEPS = 2**30 - 1
-"""Of a convolution's row, with its padding."""
-
-_MOST_LENGTHS = 8
-_compiled_lengths: dict[str, set[tuple[int, ...]]] = defaultdict(set)
 
 
 def wants_gradient(*tensors: Tensor | None) -> bool:
@@ -190,77 +177,6 @@ def _feed_forward(x: Tensor, *layers: Any, dropout: float, **_: Any) -> bool:
     return weights <= most and rows >= max(512, weights // 64)
 
 
-def _feed_forward_on_gpu(x: Tensor, *layers: Any, **_: Any) -> bool:
-    """While the hidden values are most of the traffic, and that takes longer than the host does."""
-    rows, hidden = x.numel() // x.shape[-1], layers[0].shape[0]
-    return hidden >= 2 * _outer_width(x, *layers) and rows * hidden >= 2**22
-
-
-def _outer_width(x: Tensor, *layers: Any) -> int:
-    return max(layers[0].shape[1], layers[2].shape[0])
-
-
-def fits_triton_attention(key: Tensor, value: Tensor) -> bool:
-    features = max(key.shape[3], value.shape[3])
-    return key.shape[2] <= MOST_GPU_KEYS and features <= MOST_GPU_HEAD_FEATURES
-
-
-def fits_triton_depthwise(
-    x: Tensor, stride: int = 1, padding: tuple[int, int] = (0, 0), dilation: int = 1
-) -> bool:
-    return stride == dilation == 1 and x.shape[2] + sum(padding) <= MOST_GPU_STEPS
-
-
-def _is_worth_compiling(op: str, x: Tensor, *lengths: int) -> bool:
-    """These kernels take seconds to compile for each length, so only the first few get one."""
-    if x.numel() < 2**16:
-        return False
-    if torch.compiler.is_compiling():  # Its sizes may be symbols.
-        return True
-    known = _compiled_lengths[op]
-    if len(known) < _MOST_LENGTHS:
-        known.add(lengths)
-    return lengths in known
-
-
-def _depthwise_conv1d_on_gpu(
-    x: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    stride: int = 1,
-    padding: tuple[int, int] = (0, 0),
-    *_: Any,
-    **__: Any,
-) -> bool:
-    """A program has one channel, and reads along its rows."""
-    rows, width = x.shape[0], x.shape[2]
-    shortest = min(width, width + sum(padding) - weight.shape[2] + 1)
-    is_long = x.stride(2) == 1 and shortest >= 16 and rows * shortest >= 1024
-    return is_long and _is_worth_compiling("depthwise_conv1d", x, width)
-
-
-def _batch_norm_on_gpu(
-    x: Tensor, norm: BatchNormState, dim: int = 1, *, activation: str | None = None, **_: Any
-) -> bool:
-    """cuDNN is near its bytes too, so the gain is the activation's passes."""
-    has_rows = (x.dim(), dim) == (3, 1) and x.is_contiguous() and x.shape[2] >= 16
-    return bool(activation) and has_rows and _is_worth_compiling("batch_norm", x, x.shape[2])
-
-
-def _decompose_on_gpu(x: Tensor, *_: Any, **__: Any) -> bool:
-    return _is_worth_compiling("decompose", x, x.shape[1])
-
-
-def _attention_on_gpu(
-    query: Tensor, key: Tensor, *_: Any, previous: Tensor | None, need_scores: bool, **__: Any
-) -> bool:
-    """A warp has one head. Without scores in or out, PyTorch has a fused kernel for long ones."""
-    lengths = query.shape[2], key.shape[2]
-    longest = MOST_GPU_KEYS if need_scores or previous is not None else 64
-    fills_gpu = query.shape[0] * query.shape[1] >= 512 and min(lengths) >= 8
-    return fills_gpu and max(lengths) <= longest and _is_worth_compiling("attention", key, *lengths)
-
-
 def _revin_in_graph(x: Tensor, *_: Any, **options: Any) -> bool:
     return x.numel() >= (2**15 if torch.is_grad_enabled() else 2**13)
 
@@ -287,16 +203,16 @@ _CPU_AT_ANY_SIZE = {"cpu": _always}
 _EVERY_BACKEND_AT_ANY_SIZE = dict.fromkeys(FUSED, _always)
 # The back ends that have each op's kernel, with their limits. Any other op is _CPU_AT_ANY_SIZE.
 _LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
-    "attention": {"cpu": _attention, "triton": _attention_on_gpu},
-    "batch_norm": {"cpu": _batch_norm, "triton": _batch_norm_on_gpu},
+    "attention": {"cpu": _attention, "triton": triton_limits.attention},
+    "batch_norm": {"cpu": _batch_norm, "triton": triton_limits.batch_norm},
     "batched_product": {"cpu": _batched_product},
     "conv1d": {"cpu": _conv1d},
     "conv_feed_forward": {"cpu": _conv_feed_forward},
-    "decompose": {"cpu": _always, "triton": _decompose_on_gpu},
-    "depthwise_conv1d": {"cpu": _depthwise_conv1d, "triton": _depthwise_conv1d_on_gpu},
+    "decompose": {"cpu": _always, "triton": triton_limits.decompose},
+    "depthwise_conv1d": {"cpu": _depthwise_conv1d, "triton": triton_limits.depthwise_conv1d},
     "dropout": {"cpu": _dropout},
     "encoder_layer": {"cpu": _multi_head_attention},
-    "feed_forward": {"cpu": _feed_forward, "triton": _feed_forward_on_gpu},
+    "feed_forward": {"cpu": _feed_forward, "triton": triton_limits.feed_forward},
     "layer_norm": {"cpu": _layer_norm},
     "linear": {"cpu": _linear},
     "linear_over_channels": {"cpu": _linear_over_channels},
@@ -312,27 +228,11 @@ _LIMITS: dict[str, Mapping[str, Callable[..., bool]]] = {
     "softmax_gate": {"cpu": _softmax_gate},
     "summed_convolutions": {"cpu": _summed_convolutions},
 }
-# Whether a call is beyond what the Triton kernel takes, even if that back end was asked for.
-_BEYOND_TRITON: dict[str, Callable[..., bool]] = {
-    "attention": lambda query, key, value, **_: not fits_triton_attention(key, value),
-    "batch_norm": lambda x, *_, **__: x.dim() > 3,
-    "decompose": lambda x, kernel_size, **_: kernel_size > MOST_GPU_WINDOW,
-    "depthwise_conv1d": lambda x, weight, bias, *geometry, **_: (
-        not fits_triton_depthwise(x, *geometry)
-    ),
-    "feed_forward": lambda *arguments, **_: _outer_width(*arguments) > MOST_GPU_FEATURES,
-}
-_WITH_PRODUCTS = "attention", "feed_forward", "patch_embed", "patch_mixer"
 # These promote their operands to one dtype. The others convert theirs to the first tensor's.
 _PROMOTING = ("attention", "dropout", "masked_mse", "selective_mse", "softmax_gate")
 
 _NO_KERNEL = "reference", "it has no kernel on this back end"
 _TOO_SMALL = "reference", "the stock operators are as fast at this size"
-
-
-def _is_radeon(x: Tensor) -> bool:
-    """AMD's Instinct GPUs have waves of 64."""
-    return bool(torch.version.hip) and torch.cuda.get_device_properties(x.device).warp_size == 32
 
 
 def _is_traced() -> bool:
@@ -383,11 +283,12 @@ def worth_running(
         return _NO_KERNEL
     if options.get("stock_mask") and (backend != "cpu" or _is_traced()):
         return "reference", "only the CPU's kernels take torch's own masks, and only eagerly"
-    if backend == "triton" and op in _BEYOND_TRITON and _BEYOND_TRITON[op](*arguments, **options):
+    if backend == "triton" and triton_limits.is_beyond(op, *arguments, **options):
         return "reference", "its GPU kernel does not take these sizes (see docs/blocks.md)"
-    if (asked, backend) == ("auto", "triton") and op in _WITH_PRODUCTS and _is_radeon(tensors[0]):
-        return "reference", "on a Radeon its kernels spill kilobytes of registers"
     # Asked last, since it would tie an exported graph to the example's sizes.
     if asked == "auto" and not limits[backend](*arguments, **options):
         return _TOO_SMALL
+    is_chosen = (asked, backend) == ("auto", "triton")
+    if is_chosen and (drawback := triton_limits.drawback(op, *arguments, **options)):
+        return "reference", drawback
     return backend, reason

@@ -156,7 +156,7 @@ def _ranking(device: torch.device) -> tuple[tuple[str, ...], str]:
     nvidia = torch.cuda.is_available() and not torch.version.hip
     if nvidia and torch.cuda.get_device_properties(device).major < 8:
         return names[::-1], "current Triton does not support compute capability below 8.0"
-    return names, "most of its kernels model as fast as CUDA C++, or faster (see docs/triton.md)"
+    return names, "most of its kernels model as fast as CUDA C++, or faster (see docs/gpu-model.md)"
 
 
 def _preferred(device: torch.device) -> tuple[str, str]:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from ..backends.limits import MOST_GPU_HEAD_FEATURES, MOST_GPU_KEYS, fits_triton_attention
 from ..backends.reference import attention as reference
+from ..backends.triton_limits import MOST_GPU_HEAD_FEATURES, MOST_GPU_KEYS, fits_triton_attention
 from .core.arguments import (
     STORAGE,
     empty,

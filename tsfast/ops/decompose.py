@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..backends.limits import MOST_GPU_WINDOW
 from ..backends.reference import decompose as reference
+from ..backends.triton_limits import MOST_GPU_WINDOW
 from .core.arguments import (
     MOST_STEPS,
     STORAGE,

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from ..backends.limits import fits_triton_depthwise
 from ..backends.reference import depthwise_conv1d as reference
 from ..backends.reference.dropout import ACTIVATIONS, activate
+from ..backends.triton_limits import fits_triton_depthwise
 from .core.arguments import (
     MOST_STEPS,
     STORAGE,

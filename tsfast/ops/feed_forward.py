@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from ..backends.limits import MOST_GPU_FEATURES
 from ..backends.reference import feed_forward as reference
 from ..backends.reference.dropout import ACTIVATIONS
+from ..backends.triton_limits import MOST_GPU_FEATURES
 from .core.arguments import (
     STORAGE,
     empty_layer_gradients,

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from tsfast import functional
-from tsfast.backends.limits import MOST_GPU_HEAD_FEATURES, MOST_GPU_KEYS
+from tsfast.backends.triton_limits import MOST_GPU_HEAD_FEATURES, MOST_GPU_KEYS
 
 from .base import Dropping, draw_flag, draw_rate, draw_size, frozen
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 
 from tsfast import functional
-from tsfast.backends.limits import MOST_GPU_WINDOW
+from tsfast.backends.triton_limits import MOST_GPU_WINDOW
 
 from .base import StockCase, draw_flag, draw_size, frozen
 

@@ -5,7 +5,7 @@ import dataclasses
 import torch.nn.functional as F
 
 from tsfast import functional
-from tsfast.backends.limits import MOST_GPU_FEATURES
+from tsfast.backends.triton_limits import MOST_GPU_FEATURES
 
 from .base import (
     ACTIVATIONS,
