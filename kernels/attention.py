@@ -11,8 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .common import launch
 from .common.dropout import describe_dropout, factors
-from .common.launch import allows_tf32, hardware, launch
 from .common.memory import narrow
 from .common.products import dot, exact_format, has_tensor_cores, operand, transposed
 
@@ -60,7 +60,11 @@ def _product_format(like: Tensor) -> tl.constexpr:
     """That in which `torch.matmul` would multiply, for a result like this."""
     if like.dtype == torch.float16 and has_tensor_cores(like):
         return tl.constexpr("fp16")
-    if like.dtype == torch.float32 and hardware(like.device).has_tf32 and allows_tf32():
+    if (
+        like.dtype == torch.float32
+        and launch.hardware(like.device).has_tf32
+        and launch.allows_tf32()
+    ):
         return tl.constexpr("tf32")
     return exact_format(like, like.dtype)
 
@@ -70,7 +74,8 @@ def _describe(
 ) -> _Attention:
     _, heads, _, features = inputs[0].shape
     keys, value_features = inputs[2].shape[2:]
-    narrowest = 16 if isinstance(hardware(out.device).architecture, str) else 8  # AMD's, NVIDIA's.
+    is_amd = isinstance(launch.hardware(out.device).architecture, str)
+    narrowest = 16 if is_amd else 8  # What the matrix cores take.
     width = max(narrowest, triton.next_power_of_2(max(features, value_features)))
     tiles = max(16, triton.next_power_of_2(keys)), width, max(16, width)
     settings = describe_dropout(seed, rate), float(scale), *map(tl.constexpr, (heads, *tiles))
@@ -190,7 +195,7 @@ def attention_forward(
     scores: Tensor | None,
 ) -> None:
     call = _describe((query, key, value, previous), seed, scale, rate, out)
-    launch(
+    launch.launch(
         attention_kernel,
         query.shape[:2].numel(),
         call,
@@ -214,4 +219,4 @@ def attention_backward(
 ) -> None:
     call = _describe((query, key, value, previous), seed, scale, rate, dout)
     tensors = map(_matrices, (dout, dscores, *grads))
-    launch(attention_backward_kernel, query.shape[:2].numel(), call, *tensors, warps=1)
+    launch.launch(attention_backward_kernel, query.shape[:2].numel(), call, *tensors, warps=1)

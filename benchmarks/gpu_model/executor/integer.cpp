@@ -183,12 +183,13 @@ Step predicates_to_bits(Instruction& i) {
   const Out out = i.out(0);
   const In<u32> rest = i.in(2);
   const u32 chosen = i.number(3);
+  const int first = i.opcode[0] == 'U' ? kUniformPredicates : kPredicates;
   return [=](Warp& warp) {
     Row result = rest(warp);
     for_lanes(chosen & 127, [&](int k) {
       const u32 bit = 1u << (shift + k);
       const auto insert = [=](u32 bits, u32 p) { return (bits & ~bit) | (p & bit); };
-      result = each(insert, result, warp.rows[kPredicates + k]);
+      result = each(insert, result, warp.rows[first + k]);
     });
     out(warp, result);
   };
@@ -265,6 +266,7 @@ const Decoders kInteger = {
     {"LOP3", logic},
     {"MOV", plain<identity, 1>},
     {"P2R", predicates_to_bits},
+    {"P2UR", predicates_to_bits},
     {"PLOP3", predicate_logic},
     {"POPC", plain<ones, 1>},
     {"PRMT", permute_bytes},
