@@ -60,11 +60,8 @@ def _product_format(like: Tensor) -> tl.constexpr:
     """That in which `torch.matmul` would multiply, for a result like this."""
     if like.dtype == torch.float16 and has_tensor_cores(like):
         return tl.constexpr("fp16")
-    if (
-        like.dtype == torch.float32
-        and launch.hardware(like.device).has_tf32
-        and launch.allows_tf32()
-    ):
+    has_tf32 = launch.hardware(like.device).has_tf32
+    if like.dtype == torch.float32 and has_tf32 and launch.allows_tf32():
         return tl.constexpr("tf32")
     return exact_format(like, like.dtype)
 
