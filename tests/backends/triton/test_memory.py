@@ -57,7 +57,11 @@ def test_offsets_past_two_to_the_31(axis):
         loss = F.selective_mse(x, y, torch.arange(3), x, anomaly_ratio=0.5, moments=moments).loss
         outputs = y, F.revin_denorm(x, stats), mix(x, *parameters), tokens[..., 0]
         outputs += (F.feed_forward(x, weight.T, None, weight, None),)
-        return *outputs, loss, moments, torch.autograd.grad((*outputs, loss), x, (x,) * 5 + (None,))
+        outputs += (F.attention(x[None], x[None], x[None], previous=x[None])[0][0],)
+        outputs += (F.depthwise_conv1d(x, weight[:, None], padding=(1, 0)), *F.decompose(x, 2))
+        outputs += (F.batch_norm(x, F.BatchNormState()),)
+        grads = (x,) * len(outputs) + (None,)
+        return *outputs, loss, moments, torch.autograd.grad((*outputs, loss), x, grads)
 
     with tsfast.use_backend("triton"):
         expected = everything(x.contiguous().requires_grad_())
@@ -119,6 +123,9 @@ def sanitized():
         (workloads.selective, 11, {"horizon": 37, "num_steps": 150}),
         (workloads.masked_mse, 9, {}),
         (workloads.feed_forward, 5, {"tokens": 19, "features": 7, "hidden": 75}),
+        (workloads.attention, 2, {"tokens": 19, "heads": 2, "features": 3, "dropout": 0.2}),
+        (workloads.depthwise, 40, {"channels": 2, "width": 52, "taps": 7}),
+        (workloads.decompose, 9, {"length": 37, "window": 6}),
     ],
 )
 def test_programs_stay_inside_their_tensors_and_out_of_each_others_way(workload, batch, sizes):
