@@ -41,7 +41,7 @@ from ..channelwise.tiles import (
     valid_values,
 )
 from ..common.gelu import gelu
-from ..common.launch import ceil_div, launch, scratch
+from ..common.launch import ceil_div, launch, register_limit, scratch
 from ..common.memory import only_if
 from ..common.partials import add_partials, new_partials
 from ..common.products import dot, operand, transposed
@@ -321,7 +321,9 @@ def patch_mixer_backward(
     args = *inputs, rows(dh, tile), partial_mix, sums1, samples, tile
     # With the limit, four chunks of three parts each would spill, and so would a frozen norm.
     large = mix.FORMAT.value == "bf16x3" and max(mix.INPUTS.value, mix.OUTPUTS.value) == 4
-    if from_batch2 and not large:
+    if not from_batch2:  # Left to itself, the assembler may stop at 128 too.
+        options = options | register_limit(x, 255)
+    elif not large:
         options = product_options(x, conv, mix)
     launch(pointwise_backward_kernel, mix_splits * groups, *args, **options)
 
