@@ -6,7 +6,6 @@ It is a single warp: several would pass each product's operands to one another, 
 
 from typing import Any, NamedTuple
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -14,7 +13,7 @@ from torch import Tensor
 from .common import launch
 from .common.dropout import describe_dropout, factors
 from .common.memory import narrow
-from .common.products import dot, exact_format, has_tensor_cores, operand, transposed
+from .common.products import dot, matmul_format, operand, transposed
 
 __all__ = ["attention_backward", "attention_forward"]
 
@@ -56,16 +55,6 @@ def _matrices(tensor: Tensor | None) -> Any:
     return _Matrices(tensor, strides, *map(tl.constexpr, tensor.shape[2:]))
 
 
-def _product_format(like: Tensor) -> tl.constexpr:
-    """That in which `torch.matmul` would multiply, for a result like this."""
-    if like.dtype == torch.float16 and has_tensor_cores(like):
-        return tl.constexpr("fp16")
-    has_tf32 = launch.hardware(like.device).has_tf32
-    if like.dtype == torch.float32 and has_tf32 and launch.allows_tf32():
-        return tl.constexpr("tf32")
-    return exact_format(like, like.dtype)
-
-
 def _describe(
     inputs: tuple[Any, ...], seed: Tensor | None, scale: float, rate: float, out: Tensor
 ) -> _Attention:
@@ -76,7 +65,7 @@ def _describe(
     width = max(narrowest, triton.next_power_of_2(max(features, value_features)))
     tiles = max(16, triton.next_power_of_2(keys)), width, max(16, width)
     settings = describe_dropout(seed, rate), float(scale), *map(tl.constexpr, (heads, *tiles))
-    return _Attention._make((*map(_matrices, inputs), *settings, _product_format(out)))
+    return _Attention._make((*map(_matrices, inputs), *settings, matmul_format(out)))
 
 
 @triton.jit

@@ -29,13 +29,11 @@ from .channelwise.norms import (
 from .channelwise.segments import Rows, load_segments, rows, store_segments
 from .channelwise.tiles import (
     Coords,
-    GridStride,
     Tile,
-    channel_of,
     channelwise_grid,
     channelwise_tile,
+    channelwise_work,
     coords_of,
-    grid_stride,
     launch_options,
     valid_values,
 )
@@ -47,12 +45,6 @@ __all__ = ["batch_norm_backward", "batch_norm_forward"]
 
 
 @triton.jit
-def _own_work(norm: Norm, samples: tl.tensor, tile: Tile) -> tuple[GridStride, tl.tensor]:
-    work = grid_stride(tile, samples, (norm.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
-    return work, channel_of(tile, work.group)
-
-
-@triton.jit
 def _about_exact_mean(by: Scaling, residue: tl.tensor) -> Scaling:
     return Scaling(by.mean, by.inverse_stdev, by.gain, by.beta - residue * by.gain)
 
@@ -61,7 +53,7 @@ def _about_exact_mean(by: Scaling, residue: tl.tensor) -> Scaling:
 def batch_moments_kernel(
     x: Rows, norm: Norm, partial: tl.tensor, samples: tl.tensor, tile: Tile
 ) -> None:
-    work, c = _own_work(norm, samples, tile)
+    work, c = channelwise_work(tile, samples, norm.CHANNELS)
     moments = no_moments(c)
     for item in range(work.split, work.items, work.splits):
         at = coords_of(tile, item, c, samples, norm.CHANNELS)
@@ -81,7 +73,7 @@ def batch_norm_kernel(
     ACTIVATION: tl.constexpr,
 ) -> None:
     """The statistics come from `partial`, or else from the `frozen` mean and variance."""
-    work, c = _own_work(norm, samples, tile)
+    work, c = channelwise_work(tile, samples, norm.CHANNELS)
     if partial is None:
         mean = per_channel(frozen[0], c, norm.CHANNELS)
         stats = mean, per_channel(frozen[1], c, norm.CHANNELS), tl.zeros_like(mean)
@@ -123,7 +115,7 @@ def batch_norm_sums_kernel(
     tile: Tile,
     ACTIVATION: tl.constexpr,
 ) -> None:
-    work, c = _own_work(norm, samples, tile)
+    work, c = channelwise_work(tile, samples, norm.CHANNELS)
     by, sums = _saved_scaling(norm, c), no_sums(c)
     for item in range(work.split, work.items, work.splits):
         at = coords_of(tile, item, c, samples, norm.CHANNELS)
@@ -145,7 +137,7 @@ def batch_norm_dx_kernel(
     ACTIVATION: tl.constexpr,
 ) -> None:
     """It also writes the gradients of gamma and beta, and only those if `dx` is None."""
-    work, c = _own_work(norm, samples, tile)
+    work, c = channelwise_work(tile, samples, norm.CHANNELS)
     correction = finish_sums(partial, work.splits, norm, dnorm, samples, tile, c, work.split == 0)
     if dx is not None:
         by = _saved_scaling(norm, c)

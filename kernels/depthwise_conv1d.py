@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .channelwise.filters import THREADS, Cut, cut, store_vectors
-from .channelwise.segments import Rows, load_segments, load_shifted, rows
+from .channelwise.segments import Rows, add_taps, load_segments, load_shifted, rows
 from .channelwise.tiles import Coords, segment_sum
 from .common.activation import activate
 from .common.launch import ceil_div, count_splits, launch
@@ -47,13 +47,6 @@ def _coords(row: Cut, segment: tl.tensor, c: tl.tensor, samples: tl.tensor) -> C
     return Coords(n, c, w, n < samples)
 
 
-@triton.jit
-def _add_taps(u: tl.tensor, weights: tl.tensor, shifted: tl.tuple, STEP: tl.constexpr) -> tl.tensor:
-    for k in tl.static_range(len(shifted)):
-        u += tl.load(weights + k * STEP) * shifted[k]
-    return u
-
-
 @triton.jit(do_not_specialize=["samples"])
 def depthwise_kernel(
     x: Rows,
@@ -72,9 +65,9 @@ def depthwise_kernel(
     if LOOPED > 0:
         for tap in range(0, LOOPED, _BLOCK):
             shifted = load_shifted(x, x_row, at, tap, -conv.LEFT, _BLOCK)
-            u = _add_taps(u, weights + tap * conv.STEP, shifted, conv.STEP)
+            u = add_taps(u, weights + tap * conv.STEP, shifted, conv.STEP)
     rest = load_shifted(x, x_row, at, 0, LOOPED - conv.LEFT, conv.TAPS - LOOPED)
-    u = _add_taps(u, weights + LOOPED * conv.STEP, rest, conv.STEP)
+    u = add_taps(u, weights + LOOPED * conv.STEP, rest, conv.STEP)
     if conv.bias is not None:
         u += tl.load(conv.bias + c)
     store_vectors(y, y_row, at, activate(u, ACTIVATION, y.data.dtype.element_ty)[0])

@@ -114,6 +114,16 @@ def load_shifted(
 
 
 @triton.jit
+def add_taps(
+    total: tl.tensor, weights: tl.tensor, shifted: tl.tuple, STEP: tl.constexpr
+) -> tl.tensor:
+    """`total + sum(weights[i * STEP] * shifted[i])`."""
+    for i in tl.static_range(len(shifted)):
+        total += tl.load(weights + i * STEP) * shifted[i]
+    return total
+
+
+@triton.jit
 def load_segments(x: Rows, tile: Tile, at: Coords) -> tl.tensor:
     if x.VECTOR == tile.SEGMENT:
         segments = _load_vectors(x, tile, at, 0, 0, tile.SEGMENT)[0].to(tl.float32)

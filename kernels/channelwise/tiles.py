@@ -106,6 +106,15 @@ def channel_of(tile: Tile, channel_tile: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def channelwise_work(
+    tile: Tile, samples: tl.tensor, CHANNELS: tl.constexpr
+) -> tuple[GridStride, tl.tensor]:
+    """A program's items and each thread's channel, in a `channelwise_grid` with one tap block."""
+    work = grid_stride(tile, samples, (CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
+    return work, channel_of(tile, work.group)
+
+
+@triton.jit
 def rank_of(tile: Tile) -> tl.tensor:
     """Numbers the `SAMPLES * SEGMENTS` threads that have the same channel."""
     thread = threads_of(tile)

@@ -31,16 +31,25 @@ def exact_format(like: Tensor, dtype: torch.dtype) -> tl.constexpr:
     return tl.constexpr(_EXACT[dtype] if has_tensor_cores(like) else "ieee")
 
 
-def convolution_format(x: Tensor) -> tl.constexpr:
-    """The format in which a `Conv1d` would multiply `x`."""
+def _stock_format(x: Tensor, takes_tf32: bool, convolution: bool) -> tl.constexpr:
     if x.dtype == torch.float16 and has_tensor_cores(x):
         return tl.constexpr("fp16")
-    gpu = launch.hardware(x.device)
-    # On ROCm cuDNN's flag is set by default too, but torch does not pass it to MIOpen.
-    possible = gpu.has_tf32 and not isinstance(gpu.architecture, str) and _FOLLOWS_CUDNN
-    if x.dtype == torch.float32 and possible and launch.allows_tf32(convolution=True):
+    if x.dtype == torch.float32 and takes_tf32 and launch.allows_tf32(convolution):
         return tl.constexpr("tf32")
     return exact_format(x, x.dtype)
+
+
+def matmul_format(x: Tensor) -> tl.constexpr:
+    """The format in which `torch.matmul` would multiply `x`."""
+    return _stock_format(x, launch.hardware(x.device).has_tf32, convolution=False)
+
+
+def convolution_format(x: Tensor) -> tl.constexpr:
+    """The format in which a `Conv1d` would multiply `x`."""
+    gpu = launch.hardware(x.device)
+    # On ROCm cuDNN's flag is set by default too, but torch does not pass it to MIOpen.
+    takes_tf32 = gpu.has_tf32 and not isinstance(gpu.architecture, str) and _FOLLOWS_CUDNN
+    return _stock_format(x, takes_tf32, convolution=True)
 
 
 @triton.jit

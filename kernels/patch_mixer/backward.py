@@ -32,6 +32,7 @@ from ..channelwise.tiles import (
     channel_sum,
     channelwise_grid,
     channelwise_tile,
+    channelwise_work,
     coords_of,
     count_tile_splits,
     grid_stride,
@@ -89,8 +90,7 @@ class _Output(NamedTuple):
 def output_sums_kernel(
     z: Rows, dy: Rows, norm: Norm, partial: tl.tensor, samples: tl.tensor, tile: Tile
 ) -> None:
-    work = grid_stride(tile, samples, (norm.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
-    o = channel_of(tile, work.group)
+    work, o = channelwise_work(tile, samples, norm.CHANNELS)
     mean, sums = per_channel(norm.stats, o, norm.CHANNELS), no_sums(o)
     for item in range(work.split, work.items, work.splits):
         at = coords_of(tile, item, o, samples, norm.CHANNELS)

@@ -7,7 +7,14 @@ import triton.language as tl
 from torch import Tensor
 
 from ..channelwise.norms import per_channel
-from ..channelwise.segments import Rows, exchange_shifted, load_shifted, load_span, shifted_segments
+from ..channelwise.segments import (
+    Rows,
+    add_taps,
+    exchange_shifted,
+    load_shifted,
+    load_span,
+    shifted_segments,
+)
 from ..channelwise.tiles import Coords, Tile, launch_options
 from ..common.launch import register_limit
 from ..common.products import convolution_format, has_tensor_cores, operand
@@ -66,15 +73,6 @@ def product_options(x: Tensor, conv: Depthwise, mix: Pointwise) -> dict[str, int
 
 
 @triton.jit
-def _add_taps(
-    total: tl.tensor, weights: tl.tensor, shifted: tl.tuple, STEP: tl.constexpr
-) -> tl.tensor:
-    for i in tl.static_range(len(shifted)):
-        total += tl.load(weights + i * STEP) * shifted[i]
-    return total
-
-
-@triton.jit
 def span_of(x: Rows, conv: Depthwise, tile: Tile, at: Coords) -> tl.tuple:
     """What the last block of taps reads of x. A kernel can load it long before it convolves."""
     return load_span(x, tile, at, 0, conv.LOOPED - conv.LEFT, conv.TAPS - conv.LOOPED)
@@ -89,8 +87,8 @@ def convolve(x: Rows, span: tl.tuple, conv: Depthwise, tile: Tile, at: Coords) -
     if conv.LOOPED > 0:
         for tap in range(0, conv.LOOPED, conv.BLOCK):
             shifted = load_shifted(x, tile, at, tap, -conv.LEFT, conv.BLOCK)
-            u = _add_taps(u, weights + tap, shifted, 1)
-    return _add_taps(u, weights + conv.LOOPED, shifted_segments(span, tile), 1)
+            u = add_taps(u, weights + tap, shifted, 1)
+    return add_taps(u, weights + conv.LOOPED, shifted_segments(span, tile), 1)
 
 
 @triton.jit
@@ -104,9 +102,9 @@ def convolve_back(
     if conv.LOOPED > 0:
         for tap in range(0, conv.LOOPED, conv.BLOCK):
             shifted = exchange_shifted(du, tile, tap, -RIGHT, conv.BLOCK)
-            dx = _add_taps(dx, weights - tap, shifted, -1)
+            dx = add_taps(dx, weights - tap, shifted, -1)
     rest = exchange_shifted(du, tile, None, conv.LOOPED - RIGHT, conv.TAPS - conv.LOOPED)
-    return _add_taps(dx, weights - conv.LOOPED, rest, -1)
+    return add_taps(dx, weights - conv.LOOPED, rest, -1)
 
 
 @triton.jit

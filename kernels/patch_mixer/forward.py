@@ -26,6 +26,7 @@ from ..channelwise.tiles import (
     channel_of,
     channelwise_grid,
     channelwise_tile,
+    channelwise_work,
     coords_of,
     count_tile_splits,
     grid_stride,
@@ -96,8 +97,7 @@ def load_spans(
 def branch_moments_kernel(
     x: Rows, conv: Depthwise, partial: tl.tensor, samples: tl.tensor, tile: Tile
 ) -> None:
-    work = grid_stride(tile, samples, (conv.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
-    c = channel_of(tile, work.group)
+    work, c = channelwise_work(tile, samples, conv.CHANNELS)
     moments = no_moments(c)
     for item in range(work.split, work.items, work.splits):
         at = coords_of(tile, item, c, samples, conv.CHANNELS)
@@ -209,8 +209,7 @@ def normalize_kernel(
     samples: tl.tensor,
     tile: Tile,
 ) -> None:
-    work = grid_stride(tile, samples, (norm.CHANNELS + tile.CHANNELS - 1) // tile.CHANNELS)
-    c = channel_of(tile, work.group)
+    work, c = channelwise_work(tile, samples, norm.CHANNELS)
     by = finish_moments(partial, splits, norm, tile, c, work.split == 0)
     for item in range(work.split, work.items, work.splits):
         at = coords_of(tile, item, c, samples, norm.CHANNELS)
