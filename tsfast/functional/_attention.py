@@ -94,6 +94,10 @@ def _attention(
         out, scores = reference.attention(query, key, value, previous, float(scale), float(dropout))
         return out, scores if need_scores else None
 
-    options = {"previous": previous, "dropout": dropout, "stock_mask": stock_mask and dropout > 0}
-    options["need_scores"] = need_scores
+    options = {
+        "previous": previous,
+        "dropout": dropout,
+        "stock_mask": stock_mask and dropout > 0,
+        "need_scores": need_scores,
+    }
     return dispatch(fused, unfused, "attention", query, key, value, **options)

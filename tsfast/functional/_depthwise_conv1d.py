@@ -83,7 +83,6 @@ def _depthwise(
     steps = ops.output_steps(width, taps, stride, dilation, left, right)
     if norm is not None:
         check_norm(norm, channels, rows * steps, x)
-    tensors = x, weight, bias, *(() if norm is None else norm[:4])
 
     def norm_and_activate(y: Tensor) -> Tensor:
         if norm is None:
@@ -96,6 +95,7 @@ def _depthwise(
             settings = stride, dilation, left, kind, right, autocast_dtype(x) or x.dtype
             return ops.depthwise_conv1d(x, *parameters, *settings, backend)
 
+        tensors = x, weight, bias, *(() if norm is None else norm[:4])
         if wants_gradient(*tensors) or (norm is not None and norm._uses_batch()):
             return norm_and_activate(convolve(weight, bias, check_activation(None)))
         filters = (weight, bias) if norm is None else _folded(weight, bias, norm)

@@ -61,9 +61,8 @@ def batch_norm(x: Tensor, norm: BatchNormState, dim: int) -> Tensor:
             assert updated is not None
             with torch.no_grad():
                 running.copy_(updated)
-    return (
-        y if dim == 1 else y.movedim(1, dim)
-    )  # To change a view in place costs backward 4 copies.
+    # To change a view in place costs backward 4 copies.
+    return y if dim == 1 else y.movedim(1, dim)
 
 
 @torch.no_grad()
