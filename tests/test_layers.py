@@ -16,6 +16,7 @@ LAYERS = [
     ["functional"],
     ["nn", "losses"],
     ["models", "fusion"],
+    ["selective"],
     ["_moved"],
     ["bench", "training"],
     ["cli"],

@@ -1,6 +1,6 @@
 """Fused kernels that make PyTorch time-series models faster with no change to their results."""
 
-from . import _moved, functional, losses, models
+from . import _moved, functional, losses, models, selective
 from .backends import BackendError, use_backend
 from .fusion import Adapter, accelerate, explain, register_adapter, restore, unregister_adapter
 from .nn import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss
@@ -23,6 +23,7 @@ __all__ = [
     "models",
     "register_adapter",
     "restore",
+    "selective",
     "unregister_adapter",
     "use_backend",
 ]

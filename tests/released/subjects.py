@@ -38,7 +38,16 @@ CHECKPOINTS = {
     " --set branch_dim=2 --set fused_dim=2",
 }
 
-PUBLIC_MODULES = "", ".functional", ".losses", ".models", ".nn", ".adapters", ".training"
+PUBLIC_MODULES = (
+    "",
+    ".functional",
+    ".losses",
+    ".models",
+    ".nn",
+    ".adapters",
+    ".training",
+    ".selective",
+)
 
 
 def train_command(name, table, checkpoint):

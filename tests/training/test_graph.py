@@ -229,7 +229,7 @@ def test_a_state_from_a_device_without_fused_adamw_is_replayed(gpu):
 
 
 @pytest.mark.parametrize("flags", [[], ["--no-cuda-graph"]])
-def test_the_flag_turns_graphs_off_for_the_estimator_too(gpu, flags, tmp_path):
+def test_the_flag_turns_graphs_off(gpu, flags, tmp_path):
     data = tmp_path / "data.csv"
     np.savetxt(data, make_series(100).values, delimiter=",", header="a,b", comments="")
     settings = "--model dlinear --lookback 24 --horizon 6 --epochs 2 --anomaly-ratio 0.2"

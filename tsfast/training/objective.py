@@ -30,6 +30,7 @@ class Objective:
                 config.uncertainty_ratio,
                 config.anomaly_ratio,
                 config.residual,
+                loss="mae" if self.name == "mae" else "mse",
             ).to(windows.device)
 
     def base_loss(self, output: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
@@ -47,7 +48,7 @@ class Objective:
                 estimate = self.estimator(batch.x, batch.x_mask)[..., self.network.targets]
         point = self.network.point(output)
         loss = self.selective(point, batch.y, batch.start, estimate, batch.y_mask)
-        if self.name != "mse":
+        if self.name != self.selective.loss:
             loss = self.base_loss(output, batch.y, self.selective.keep)
         assert self.selective.kept is not None
         return loss, self.selective.kept

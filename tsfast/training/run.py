@@ -4,14 +4,16 @@ import hashlib
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from .._files import FilePath, check_writable, remove_partial_files
+from ..selective import fit_estimator
 from ..tables import read_table
 from ..tables.series import TimeSeries, step_seconds
 from .checkpoint import load_checkpoint, save_checkpoint
@@ -157,26 +159,21 @@ def prepare(
     inputs = Inputs.fit(series, columns, config, edges[1], not arguments.get("non_negative"))
     data = inputs.prepare(series, edges[1], config.lookback, ranks.device)
 
-    def build(config: TrainConfig, arguments: dict[str, Any]) -> Network:
+    def build(model: str, arguments: dict[str, Any]) -> Network:
         ranks.seed(config.seed)
-        network = Network(config.model, len(columns), config.lookback, config.horizon, arguments)
+        network = Network(model, len(columns), config.lookback, config.horizon, arguments)
         return network.to(ranks.device)
 
-    def split_windows(network: Network) -> list[Windows]:
-        return [cut_windows(data, edges[i], edges[i + 1], network) for i in range(len(PARTS))]
-
-    network = build(config, arguments | inputs.model_arguments)
-    training, validation, test = split_windows(network)
+    network = build(config.model, arguments | inputs.model_arguments)
+    training, validation, test = (cut_windows(data, *rows, network) for rows in pairwise(edges))
     _check_targets(series, edges, (training, validation, test))
     estimator = None
     if config.anomaly_ratio:
-        settings = _estimator_config(config)
-        estimator = build(settings, model_arguments(settings.model, {}, columns, None))
+        estimator = build("dlinear", model_arguments("dlinear", {}, columns, None)).eval()
         if not saved:
             log("fitting the DLinear estimator")
-            own_training, own_validation, _ = split_windows(estimator)
-            _fit(Loop(estimator, settings, own_training, own_validation, ranks, None, cuda_graph))
-        estimator.eval()
+            windows = cut_windows(data, edges[0], edges[1], estimator)
+            estimator.model = fit_estimator(windows.in_order(config.batch_size))
     loop = Loop(network, config, training, validation, ranks, estimator, cuda_graph)
     if saved:
         loop.load_state_dict(saved["training"], saved["weights"])
@@ -209,18 +206,6 @@ def _warn_if_worse(test: Scores) -> None:
             f"against {error:.3g}): train it on more rows, or try another --model or --lookback",
             stacklevel=4,
         )
-
-
-def _estimator_config(config: TrainConfig) -> TrainConfig:
-    """The main model's learning rate and batch size need not suit DLinear, so it has its own."""
-    base = TrainConfig(model="dlinear", epochs=10, patience=2, batch_size=128)
-    return replace(base, lookback=config.lookback, horizon=config.horizon, seed=config.seed)
-
-
-def _fit(loop: Loop) -> None:
-    while not loop.finished:
-        loop.run_epoch()
-    loop.network.model.load_state_dict(loop.best_weights)
 
 
 def _check_targets(series: TimeSeries, edges: np.ndarray, parts: Sequence[Windows]) -> None:

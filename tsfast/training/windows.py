@@ -1,10 +1,12 @@
 """Windows that are views of one tensor."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from ..tables.series import ranges
 from .data import Data
@@ -56,10 +58,18 @@ class Windows:
     def series_of(self, start: Tensor) -> Tensor:
         return torch.searchsorted(self.first_rows, start, right=True) - 1
 
+    def in_order(self, batch_size: int) -> Iterable[tuple[Tensor, Tensor]]:
+        """Each batch's histories and targets, with NaN where they are missing."""
+        indices: Any = range(len(self))
+        return DataLoader(indices, batch_size, collate_fn=lambda some: self._cut(self.starts[some]))
+
+    def _cut(self, start: Tensor) -> tuple[Tensor, Tensor]:
+        x = _rows_from(self.data.values, start - self.lookback, self.lookback)
+        return x, _rows_from(self.data.values[:, self.targets], start, self.horizon)
+
     def batch(self, indices: Tensor) -> Batch:
-        values, start = self.data.values, self.starts[indices]
-        x = _rows_from(values, start - self.lookback, self.lookback)
-        y = _rows_from(values[:, self.targets], start, self.horizon)
+        start = self.starts[indices]
+        x, y = self._cut(start)
         covariates = {}
         if self.data.future is not None:
             covariates["future_exog"] = _rows_from(self.data.future, start, self.horizon)
