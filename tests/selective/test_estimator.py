@@ -22,9 +22,10 @@ def loader(x, y):
 
 def test_it_is_the_least_squares_fit():
     x, y = windows()
-    level = x.mean(1, keepdim=True)
-    rows, targets = ((part - level).mT.flatten(0, 1).double() for part in (x, y))
-    best = (rows @ torch.linalg.pinv(rows, rtol=1e-5) @ targets - targets).square().mean()
+    x, y = x + 2, y + 2.5
+    rows, targets = (part.mT.flatten(0, 1).double() for part in (x, y))
+    rows = torch.nn.functional.pad(rows, (0, 1), value=1)
+    best = (rows @ torch.linalg.pinv(rows) @ targets - targets).square().mean()
     estimator = fit_estimator(loader(x, y))
     assert best <= (estimator(x) - y).square().mean() < 1.01 * best
     assert not estimator(x).requires_grad
@@ -33,7 +34,8 @@ def test_it_is_the_least_squares_fit():
 def test_the_level_and_the_scale_do_not_matter():
     x, y = windows()
     moved = fit_estimator(loader(50 * x + 3000, 50 * y + 3000))
-    assert_close(moved(x), fit_estimator(loader(x, y))(x), atol=1e-3, rtol=0)
+    found = (moved(50 * x + 3000) - 3000) / 50
+    assert_close(found, fit_estimator(loader(x, y))(x), atol=1e-3, rtol=0)
 
 
 def test_missing_targets_do_not_pull_it_towards_the_level():

@@ -250,7 +250,7 @@ class SelectiveLoss(Layer, PointLoss):
         if self.anomaly_ratio == 0 or history is None or target is None:
             return None
         sizes = history.shape[1], target.shape[1]
-        if self._own_estimator is None or self._own_estimator.fit.weight.shape != sizes:
+        if self._own_estimator is None or self._own_estimator.fit.sizes != sizes:
             self._own_estimator = RunningEstimator(*sizes)
         return self._own_estimator(history, target, mask)
 

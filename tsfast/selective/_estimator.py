@@ -45,27 +45,28 @@ def fit_estimator(
     """
     if horizon is not None:
         check_positive(horizon=horizon)
-    fit = None
+    fit, estimator = None, None
     for _ in range(_PASSES_IF_TARGETS_ARE_MISSING):
         for batch in batches:
             x, y = (part.to(device) for part in _windows(batch, horizon))
             sizes = x.shape[1], y.shape[1]
             fit = fit or LeastSquares(*sizes)
-            if sizes != fit.weight.shape:
+            if sizes != fit.sizes:
                 raise ValueError(
                     f"A batch has a lookback and a horizon of {sizes}, but the first had "
-                    f"{tuple(fit.weight.shape)}: the estimator needs windows of one size."
+                    f"{fit.sizes}: the estimator needs windows of one size."
                 )
             fit.add(x, y)
-        if fit is None or not (fit.rows or fit.weight.any()):
-            raise ValueError("There is no window with an observed history and target to fit.")
-        if fit.rows:  # A generator gives its batches only once.
-            fit.solve()
+        if fit is None or not fit.rows:  # A generator gives its batches only once.
+            break
+        fit.solve()
+        estimator = _as_dlinear(*fit.as_linear(), x.shape[2]).to(x.device)
         if not fit.missing:
             break
         fit.clear()
-    assert fit is not None
-    return _as_dlinear(fit.weight, x.shape[2]).to(x.device)
+    if estimator is None:
+        raise ValueError("There is no window with an observed history and target to fit.")
+    return estimator
 
 
 def _windows(batch: Any, horizon: int | None) -> tuple[Tensor, Tensor]:
@@ -89,13 +90,11 @@ def _windows(batch: Any, horizon: int | None) -> tuple[Tensor, Tensor]:
     return x, y[:, -horizon:] if horizon else y
 
 
-def _as_dlinear(weight: Tensor, variables: int) -> DLinear:
+def _as_dlinear(weight: Tensor, bias: Tensor, variables: int) -> DLinear:
     """The trend and the remainder add up to the window, so both take the same map."""
-    lookback, horizon = weight.shape
-    weight = weight + (1 - weight.sum(0)) / lookback  # Takes the level out, and puts it back.
+    horizon, lookback = weight.shape
     with torch.device("meta"):  # So as to draw no random numbers.
         model = DLinear(variables, lookback, horizon)
     for layer in (model.trend, model.remainder):
-        state = {"weight": weight.T.contiguous().clone(), "bias": weight.new_zeros(horizon)}
-        layer.load_state_dict(state, assign=True)
+        layer.load_state_dict({"weight": weight.clone(), "bias": bias / 2}, assign=True)
     return model.requires_grad_(False)
