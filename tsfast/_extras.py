@@ -1,14 +1,14 @@
-"""Late imports of the packages in the `train` extra."""
+"""Late imports of the packages in the extras."""
 
 import importlib
 from typing import Any
 
 
-def require(module: str) -> Any:
+def require(module: str, extra: str = "train") -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{module.partition('.')[0]} is needed here and is part of the `train` extra: "
-            'run `pip install ".[train]"` in a clone of tsfast'
+            f"{module.partition('.')[0]} is needed here and is part of the `{extra}` extra: "
+            f'run `pip install ".[{extra}]"` in a clone of tsfast'
         ) from error

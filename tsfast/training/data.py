@@ -162,10 +162,18 @@ class Inputs:
         return Data(variables, scaler, pad, values, future, static)
 
     def _future(self, series: TimeSeries) -> np.ndarray:
-        chosen = series.select(self.future)
-        return self._one_hot(chosen, chosen.values)
+        return self.one_hot(self.future_codes(series), self.future)
 
     def _static(self, series: TimeSeries) -> np.ndarray:
+        return self.one_hot(self.static_codes(series), self.static)
+
+    def future_codes(self, series: TimeSeries) -> np.ndarray:
+        """`[rows, future columns]`, with each label as its index in `labels`."""
+        chosen = series.select(self.future)
+        return self._codes(chosen, chosen.values)
+
+    def static_codes(self, series: TimeSeries) -> np.ndarray:
+        """`[series, static columns]`, likewise."""
         chosen, starts = series.select(self.static), series.bounds[:-1]
         values = chosen.values.copy()
         for column, name in zip(values.T, self.static, strict=True):
@@ -179,11 +187,11 @@ class Inputs:
                 f"column {self.static[column]!r} changes within {where}, so it is not --static: "
                 "correct it, or name it with --future"
             )
-        return self._one_hot(chosen, low)
+        return self._codes(chosen, low)
 
-    def _one_hot(self, chosen: TimeSeries, values: np.ndarray) -> np.ndarray:
-        """Encodes the columns that held text in training, and passes the others through."""
-        parts = []
+    def _codes(self, chosen: TimeSeries, values: np.ndarray) -> np.ndarray:
+        """Indexes the columns that held text in training. A new label is -1."""
+        values = values.copy()
         for name, column in zip(chosen.columns, values.T, strict=True):
             words = (chosen.labels or {}).get(name)
             if name not in self.labels:
@@ -191,15 +199,23 @@ class Inputs:
                     raise ValueError(
                         f"column {name!r} holds text, but the model learnt it as numbers"
                     )
-                parts.append(column[:, None])
                 continue
             codes, rows = np.unique(np.nan_to_num(column, nan=np.inf), return_inverse=True)
             found = ["" if np.isinf(c) else words[int(c)] if words else f"{c:.15g}" for c in codes]
-            if new := sorted(set(found) - {"", *self.labels[name]}):
+            known = {label: index for index, label in enumerate(self.labels[name])}
+            if new := sorted(set(found) - {"", *known}):
                 warnings.warn(
                     f"training saw no {quote_names(new, 4)} in column {name!r}", stacklevel=2
                 )
-            parts.append((np.array(found)[:, None] == np.array(self.labels[name]))[rows])
+            column[:] = np.array([known.get(label, -1) for label in found])[rows]
+        return values
+
+    def one_hot(self, codes: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Encodes the columns that held text in training, and passes the others through."""
+        parts = [
+            column == np.arange(len(self.labels[name])) if name in self.labels else column
+            for name, column in zip(names, codes.T[..., None], strict=True)
+        ]
         return np.concatenate(parts, axis=1, dtype=np.float64)
 
     def to_plain(self) -> dict[str, Any]:

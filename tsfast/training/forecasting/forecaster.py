@@ -1,5 +1,6 @@
 """A trained model together with its columns, their scaling, and the way its table was read."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._files import FilePath
+from ..._files import FilePath, atomic_write
 from ...tables import read
 from ...tables.notes import note, quote_names
 from ...tables.options import FORMAT1_READING, Reading
@@ -25,11 +26,14 @@ from ...tables.series import (
 )
 from ..checkpoint import load_checkpoint
 from ..data import Data, Inputs, Scaler
+from ..exporting import check, files
+from ..exporting.graph import Graph, graph_inputs
 from ..networks import Network
 from ..ranks import Ranks, choose_device
 from ..windows import Windows, cut_windows
 from .forecast import Forecast
 from .origins import find_origins
+from .output import check_output
 from .scores import Scores, score
 
 _FORECAST_BATCH_SIZE = 256
@@ -275,6 +279,78 @@ class Forecaster:
                 f"{self.horizon} after a lookback of {self.lookback}"
             )
         return self._score(windows, history, batch_size, Ranks(self._device))
+
+    @torch.no_grad()
+    def export(
+        self, path: FilePath, *, dtype: str = "float32", non_negative: bool = False
+    ) -> dict[str, tuple[int, ...]]:
+        """Write a graph that forecasts without tsfast, in the table's own units.
+
+        It maps `history`, `[batch, lookback, columns]` with NaN for a missing value, to `forecast`,
+        `[batch, horizon, forecast columns]`. A quantile model also gives `quantiles`, with the
+        levels as a second dimension. `export_inputs` describes the further inputs, and the file's
+        metadata names the columns. The file appears only once it has agreed with `forecast`.
+
+        Args:
+            path: A .onnx file, or a .pt2 file for `torch.export.load`.
+            dtype: That of the inputs and outputs: "float32", or "float64" if a column's level is
+                large beside its changes.
+            non_negative: Keep the forecast at 0 or above, even if training did not ask for that.
+
+        Returns:
+            The shape of each input and then each output, without the batch.
+
+        Raises:
+            ValueError: The extension or `dtype` is unknown, or the graph disagrees with `forecast`.
+            OSError: The file cannot be written, or is a checkpoint.
+            ImportError: The `export` extra is not installed.
+        """
+        file_format = files.format_of(path)
+        check_output(path)
+        non_negative, on_cpu = non_negative or self._non_negative, copy.copy(self)
+        network = on_cpu._network = copy.deepcopy(self._network).cpu().eval().requires_grad_(False)
+        on_cpu.model = network.model
+        table = check.sample_table(self._inputs, network)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They would be about the made-up table.
+            example = self.export_inputs(table, dtype=dtype)
+            expected = on_cpu.forecast(table, non_negative=non_negative)
+        graph = Graph(network, self._inputs, non_negative, getattr(torch, dtype))
+        metadata = graph.metadata() | {"inputs": list(example), "step_seconds": self._step_seconds}
+        content = file_format.serialize(graph, example, metadata)
+        std = self._inputs.scaler.std[network.targets]
+        run = file_format.load(content)
+        check.check(run, example, expected, std)
+        with atomic_write(path) as file:
+            file.write(content)
+        outputs = dict(zip(graph.output_names, run(example), strict=True))
+        return {name: values.shape[1:] for name, values in (example | outputs).items()}
+
+    def export_inputs(
+        self, series: TimeSeries | Any, *, dtype: str = "float32"
+    ) -> dict[str, np.ndarray]:
+        """Cut from a table the inputs on which an exported graph repeats `forecast`.
+
+        Args:
+            series: A `TimeSeries`, or a DataFrame or path for `read`, whose errors then apply too.
+            dtype: The one that was given to `export`.
+
+        Returns:
+            Arrays by name, with a row for each series that `forecast` would continue. Beside
+            `history` there are `future`, `[batch, horizon, future columns]`, and `static`, if the
+            model has such columns. In those a label is given as its index in the metadata. A model
+            of a long table also takes each series' `mean` and `std`, `[batch, columns]`, over its
+            past, and likewise `future_mean` and `future_std`.
+
+        Raises:
+            ValueError: `dtype` is unknown, or `forecast` would refuse the table.
+        """
+        if dtype not in ("float32", "float64"):
+            raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}")
+        network, inputs, series = self._network, self._inputs, self._as_series(series)
+        ends, counts, _ = find_origins(series, network, inputs, "literal" in self._reading)
+        arrays = graph_inputs(series, ends, inputs, network)
+        return {name: values[counts > 0].astype(dtype) for name, values in arrays.items()}
 
     def _score(
         self, windows: Windows, history: np.ndarray, batch_size: int, ranks: Ranks
