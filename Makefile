@@ -13,7 +13,7 @@ SERIAL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 PYTEST := -m pytest -n 2 --dist loadfile --ignore tests/upstream
 
 # What `test-quick` leaves out: GPU kernels, the bench, torch's other tools, and random models.
-SLOW_TESTS := backends/cuda backends/triton backends/test_machine_code.py bench cli/test_bench.py \
+SLOW_TESTS := backends/cuda backends/triton backends/test_machine_code.py bench cli/test_bench.py training/test_export.py \
 	compat ecosystem fusion/test_backend.py fusion/test_differential.py \
 	released/test_accelerated.py training/test_distributed.py
 
@@ -41,7 +41,7 @@ help: ## List the targets
 
 build: $(BUILT) ## Install tsfast into .venv, editable
 
-bench: $(BUILT) ## Time every op against eager PyTorch and torch.compile
+bench: $(VENV)/.with-bench ## Time every op against eager PyTorch and torch.compile
 	$(WARM) $(BIN)/python -m tsfast bench $(ARGS)
 
 bench-suites: $(VENV)/.with-test ## Run the pytest-benchmark suite and check the speed targets

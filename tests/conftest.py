@@ -56,3 +56,20 @@ def _seeded():
 def _clear_call_cache():
     """Some tests change which back ends exist, which cannot happen to a running program."""
     call_cache.clear()
+
+
+@pytest.fixture
+def spoil(monkeypatch):
+    """Makes one C++ kernel pass its arguments, outputs last, to `damage` after it has run."""
+
+    def install(kernel, damage):
+        kernels = cpu.kernels()
+        genuine = getattr(kernels, kernel)
+
+        def spoiled(*args):
+            genuine(*args)
+            damage(*args)
+
+        monkeypatch.setattr(kernels, kernel, spoiled)
+
+    return install

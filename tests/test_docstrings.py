@@ -14,7 +14,7 @@ from .released.subjects import public_names
 
 WITH_EXAMPLES = (
     *("RevIN", "PatchEmbed", "PatchMixerLayer", "SelectiveLoss", "accelerate", "explain"),
-    *("use_backend", "revin_norm", "PatchMixer", "NBeats", "train"),
+    *("use_backend", "revin_norm", "PatchMixer", "NBeats", "train", "benchmark"),
 )
 
 

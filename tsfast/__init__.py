@@ -2,6 +2,7 @@
 
 from . import _moved, functional, losses, models, selective
 from .backends import BackendError, use_backend
+from .bench.run import benchmark
 from .fusion import Adapter, accelerate, explain, register_adapter, restore, unregister_adapter
 from .nn import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss
 
@@ -17,6 +18,7 @@ __all__ = [
     "RevIN",
     "SelectiveLoss",
     "accelerate",
+    "benchmark",
     "explain",
     "functional",
     "losses",

@@ -1,7 +1,6 @@
 import pytest
 import torch
 
-from tsfast.backends import cpu
 from tsfast.cli import main
 
 
@@ -19,20 +18,3 @@ def tsfast_command(capsys):
     threads = torch.get_num_threads()
     yield run
     torch.set_num_threads(threads)
-
-
-@pytest.fixture
-def spoil(monkeypatch):
-    """Makes one C++ kernel pass its arguments, outputs last, to `damage` after it has run."""
-
-    def install(kernel, damage):
-        kernels = cpu.kernels()
-        genuine = getattr(kernels, kernel)
-
-        def spoiled(*args):
-            genuine(*args)
-            damage(*args)
-
-        monkeypatch.setattr(kernels, kernel, spoiled)
-
-    return install

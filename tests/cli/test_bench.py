@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 import torch
@@ -19,24 +20,66 @@ def bench(tsfast_command, tmp_path, options):
 
 @pytest.mark.parametrize("options", ["", "--dtype bfloat16 --transposed"])
 def test_every_op_is_timed_on_the_kernels(tsfast_command, tmp_path, options):
-    report, out, err = bench(tsfast_command, tmp_path, f"--no-compile --threads 1 {options}")
+    report, out, err = bench(
+        tsfast_command, tmp_path, f"--no-compile --threads 1 --details {options}"
+    )
     results = {result["name"]: result for result in report["results"]}
     # With the same sizes, these repeat other cases.
     assert set(CASES) - set(results) == {"revin-wide", "revin-small", "embed-16", "embed-24"}
     assert report["environment"]["threads"] == 1
-    assert f"/{len(results)}] step: timing" in err
+    assert f"[{len(results)}/{len(results)}] step" in err
     for name, result in results.items():
         assert f"{name} (cpu)" in out
         assert len(result["passes"]) == 1 + CASES[name].training
         for timed in result["passes"].values():
             times = timed["ms"]
-            rivals = {name: times[name] for name in set(times) - {"tsfast", "copy", "clone"}}
+            rivals = {
+                name: times[name] for name in set(times) - {"tsfast", "copy", "product", "clone"}
+            }
             assert times[timed["rival"]] == min(rivals.values())
             assert f"{min(rivals.values()) / times['tsfast']:.2f}x" in out
             assert rival_label(timed["rival"]) in out
     assert results["mixer"]["settings"].startswith("[6,5,8]")
     assert "against clone" in out
     assert {"eager", "kthvalue"} < set(results["selective"]["passes"]["forward"]["ms"])
+
+
+def test_the_summary_has_one_row_for_each_case_with_its_settings(tsfast_command, tmp_path):
+    report, out, _ = bench(tsfast_command, tmp_path, "attention revin-eval embed --no-compile")
+    rows = [line for line in out.splitlines() if "(cpu)" in line]
+    assert len(rows) == 3 and "3 cases gain" in out and "saved for backward" not in out
+    assert rows[0].endswith("--head-features 2 --mode train  # 2 layers, heads: 1")
+    times = report["results"][0]["passes"]["forward+backward"]["ms"]
+    assert f"{min(times['eager'], times['sdpa']) / times['tsfast']:.2f}x" in rows[0]
+
+
+def test_a_rows_flags_repeat_its_case(tsfast_command):
+    changed = (
+        "--shape 3,40,6 --patch-len 4 --stride 3 --d-model 10 --kernel-size 3 --horizon 5"
+        " --head-features 3 --num-steps 99 --dropout 0.3 --masked 0.5 --ratio 0.1 --alpha 0.7"
+        " --mode eval --no-input-grad --transposed --dtype bfloat16"
+    )
+    for options in ("", changed):
+        for line in tsfast_command(f"bench --list {options}")[1].splitlines():
+            status, again, err = tsfast_command(f"bench --list {line.partition('#')[0]}")
+            assert (status, again.split(), err) == (0, line.split(), "")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--mode eval --masked 0.5 --alpha 0.7 --head-features 1",
+        "--mode train --no-input-grad --ratio 0.3333333333333333 --num-steps 40",
+        "--input-grad --ratio 0",
+    ],
+)
+def test_the_values_agree_under_every_setting(tsfast_command, tmp_path, options):
+    report, _, err = bench(tsfast_command, tmp_path, f"--no-compile {options}")
+    assert "warning" not in err and len(report["results"]) > 15
+
+
+def test_a_flag_with_no_effect_is_named(tsfast_command):
+    assert "--stride is no setting" in tsfast_command("bench revin --list --stride 2")[2]
 
 
 def test_bytes_and_flops_are_counted(tsfast_command, tmp_path):
@@ -68,8 +111,8 @@ def test_a_rival_that_does_not_compile_is_left_out(tsfast_command, tmp_path, mon
 
     genuine = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, **kw: genuine(f, **kw, backend=backend))
-    with pytest.warns(UserWarning, match=r"torch\.compile failed.*no compiler"):
-        report, _, _ = bench(tsfast_command, tmp_path, "revin")
+    report, _, err = bench(tsfast_command, tmp_path, "revin")
+    assert re.search(r"warning: torch\.compile failed.*no compiler", err)
     assert set(report["results"][0]["saved_bytes"]) == {"tsfast", *rivals.NORMS}
 
 
@@ -90,7 +133,7 @@ def test_wrong_values_are_not_timed(
     path.write_text("earlier")
     status, out, err = tsfast_command(f"bench mixer-eval {case} --no-compile {TINY} --json", path)
     assert status == 1
-    assert where in err and f"{case}: timing" not in err
+    assert where in err and f"{case} (cpu)" not in out
     assert "mixer-eval (cpu)" in out
     assert path.read_text() == "earlier"
 
@@ -105,6 +148,9 @@ def test_wrong_values_are_not_timed(
         ("--device nonesuch", "--device cpu"),
         ("--device cpu --dtype tf32", "only a GPU"),
         ("--dropout 1", "under 1"),
+        ("--d-model 0", "--d-model must be a whole number above 0"),
+        ("revin --threads 0", "--threads must be a whole number above 0"),
+        ("attention --head-features 5", "must divide the 16 features"),
         ("--seconds nan", "0 or more"),
         ("--json no/such/folder.json", "create the folder"),
         ("revin --shape 100000000,100000,100", "smaller --shape"),
@@ -120,10 +166,10 @@ def test_list_shows_the_default_shapes(tsfast_command):
     status, out, _ = tsfast_command("bench mixer* --list")
     assert status == 0
     assert [" ".join(line.split()) for line in out.splitlines()] == [
-        "mixer [896,42,256] K8",
-        "mixer-eval [896,42,256] K8",
-        "mixer-demand [1024,64,13] K5",
-        "mixer-demand-eval [1024,64,13] K5",
+        "mixer --mixer-shape 896,42,256 --kernel-size 8 --mode train --input-grad",
+        "mixer-eval --mixer-shape 896,42,256 --kernel-size 8 --mode eval",
+        "mixer-demand --mixer-shape 1024,64,13 --kernel-size 5 --mode train --input-grad",
+        "mixer-demand-eval --mixer-shape 1024,64,13 --kernel-size 5 --mode eval",
     ]
 
 

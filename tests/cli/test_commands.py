@@ -19,7 +19,7 @@ def test_python_dash_m_shows_the_installation(tmp_path):
     assert facts["cpu tensors run on"].startswith("cpu: ")
 
 
-@pytest.mark.parametrize("command", ["bench", "check", "forecast", "info", "train"])
+@pytest.mark.parametrize("command", ["bench", "check", "export", "forecast", "info", "train"])
 def test_each_command_has_help(tsfast_command, command):
     assert f"\n    {command} " in tsfast_command("--help")[1]
     status, out, _ = tsfast_command(f"{command} --help")

@@ -107,7 +107,7 @@ def _members(cls):
 def flags():
     """Each command's flags and positional arguments, with their choices."""
     found = {}
-    for command in ("bench", "check", "forecast", "info", "train"):
+    for command in ("bench", "check", "export", "forecast", "info", "train"):
         parser = argparse.ArgumentParser()
         importlib.import_module(f"tsfast.cli.{command}").add_arguments(parser)
         for action in parser._actions:

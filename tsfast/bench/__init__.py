@@ -1,1 +1,4 @@
-"""What `tsfast bench`, `tsfast check` and the suites in benchmarks/ run. Internal to tsfast."""
+"""What `tsfast bench`, `tsfast check` and the suites in benchmarks/ run.
+
+It is internal, except for `tsfast.benchmark` and the `Report` that it returns.
+"""

@@ -1,21 +1,28 @@
 """What is measured: an op, a shape and its settings."""
 
+import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 
 from .. import backends
 
 _PATCHING = ("patch_len", "stride", "d_model", "dropout")
+_LAYER = ("training", "input_grad")  # An op with parameters has a gradient without the input's.
 _SETTINGS = {
-    "patch_embed": _PATCHING,
-    "revin_patch_embed": _PATCHING,
-    "patch_mixer": ("kernel_size",),
-    "step": (*_PATCHING, "kernel_size", "horizon"),
-    "dropout": ("dropout",),
-    "attention": ("head_features",),
-    **dict.fromkeys(("depthwise_conv1d", "decompose"), ("kernel_size",)),
-    **dict.fromkeys(("pointwise_conv1d", "linear", "feed_forward"), ("d_model",)),
+    **dict.fromkeys(("revin_norm", "revin_denorm"), _LAYER),
+    **dict.fromkeys(("batch_norm", "layer_norm", "softmax_gate"), _LAYER),
+    **dict.fromkeys(("patch_embed", "revin_patch_embed"), (*_PATCHING, *_LAYER)),
+    **dict.fromkeys(("patch_mixer", "depthwise_conv1d"), ("kernel_size", *_LAYER)),
+    **dict.fromkeys(("pointwise_conv1d", "linear", "feed_forward"), ("d_model", *_LAYER)),
+    "masked_mse": ("masked", "training"),
+    "selective": ("ratio", "num_steps"),
+    "step": (*_PATCHING, "kernel_size", "horizon", "training"),
+    "dropout": ("dropout", "training"),
+    "attention": ("head_features", "training"),
+    "decompose": ("kernel_size", "training"),
+    "decompose_exponential": ("alpha", "training"),
 }
 # The op that stands for a case which combines several, or names its op otherwise.
 _MAIN_OPS = {
@@ -24,6 +31,7 @@ _MAIN_OPS = {
     "step": "patch_mixer",
 }
 _SYMBOLS = {
+    "dropout": "p=",
     "patch_len": "P",
     "stride": "S",
     "d_model": "D",
@@ -56,15 +64,40 @@ class Case:
     input_grad: bool = True
     tf32: bool = False
     head_features: int = 4  # PatchTST's, on the ETT data.
+    masked: float = 0.1
+    ratio: float = 0.25
+    num_steps: int = 8640
+    alpha: float = 0.3  # xPatch's.
+
+    def __post_init__(self) -> None:
+        """Makes the settings those that will run, so that none is shown and not used."""
+        fitted = {}
+        if self.op == "attention":
+            fitted["head_features"] = math.gcd(self.shape[2], self.head_features)
+        elif self.op == "pointwise_conv1d":
+            fitted["d_model"] = math.gcd(self.shape[1], self.d_model)
+        elif self.op == "selective":
+            fitted["num_steps"] = max(self.num_steps, self.shape[1])
+        vars(self).update(fitted)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those that this op has, beside the shape, the layout and the precision."""
+        return {name: getattr(self, name) for name in _SETTINGS[self.op]}
+
+    @property
+    def precision(self) -> str:
+        return "tf32" if self.tf32 else str(self.dtype).removeprefix("torch.")
 
     def has_kernel(self, backend: str) -> bool:
         return backends.has_kernel(_MAIN_OPS.get(self.op, self.op), backend)
 
     def describe(self) -> str:
+        """In short, as the manual's tables and the results' files name the case."""
         words = [str(list(self.shape)).replace(" ", "")]
-        for setting in _SETTINGS.get(self.op, ()):
-            if value := getattr(self, setting):
-                words.append(f"{_SYMBOLS.get(setting, 'p=')}{value}")
+        for setting, value in self.settings.items():
+            if value and setting in _SYMBOLS:
+                words.append(f"{_SYMBOLS[setting]}{value}")
         if self.op == "patch_embed" and self.input_grad:
             words.append("dx")
         if self.tf32:

@@ -10,7 +10,10 @@ from typing import Any
 
 import torch
 
-from .. import __version__, backends
+from .. import backends
+
+# With these, glibc keeps the memory that is freed.
+WARM = "MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=17179869184"
 
 
 def _processor() -> str:
@@ -53,6 +56,8 @@ def _gpu(device: str) -> dict[str, Any]:
 
 def environment(device: str = "cuda") -> dict[str, Any]:
     """With the details of `device`, if that is a GPU."""
+    from .. import __version__  # Late: tsfast/__init__.py imports this module first.
+
     warm = os.environ.get("MALLOC_MMAP_MAX_") == "0" and "MALLOC_TRIM_THRESHOLD_" in os.environ
     gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
     return {

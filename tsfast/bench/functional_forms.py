@@ -4,7 +4,6 @@ Each form is a function of the input and of stock layers. "eager" is how the pap
 """
 
 import copy
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,8 +16,6 @@ from ..nn.patch_mixer import norm_state
 from .cases import Case
 
 Forms = dict[str, nn.Module]
-
-_ALPHA = 0.3  # xPatch's.
 
 
 class _Form(nn.Module):
@@ -108,9 +105,9 @@ def _depthwise(case: Case) -> Forms:
 
 
 def _pointwise(case: Case) -> Forms:
-    """Groups of `d_model` channels, or of as many as divide both."""
+    """Groups of `d_model` channels."""
     channels = case.shape[1]
-    groups = channels // math.gcd(channels, case.d_model)
+    groups = channels // case.d_model
 
     def matmul(x: Tensor, conv: Any) -> Tensor:
         weight = conv.weight.view(groups, channels // groups, -1)
@@ -159,17 +156,19 @@ def _moving_average(case: Case) -> Forms:
 def _exponential_average(case: Case) -> Forms:
     def weighted(x: Tensor) -> Tensor:
         ages = torch.arange(x.shape[1] - 1, -1, -1, dtype=torch.float64, device=x.device)
-        decay = ((1 - _ALPHA) ** ages)[:, None]
-        weights = torch.cat((decay[:1], _ALPHA * decay[1:]))
+        decay = ((1 - case.alpha) ** ages)[:, None]
+        weights = torch.cat((decay[:1], case.alpha * decay[1:]))
         return x - ((x * weights).cumsum(1) / decay).to(x.dtype)
 
-    forms = _forms(tsfast=lambda x: functional.decompose_exponential(x, _ALPHA)[0], eager=weighted)
+    forms = _forms(
+        tsfast=lambda x: functional.decompose_exponential(x, case.alpha)[0], eager=weighted
+    )
     return forms | {"matrix": _Average(weighted, case.shape[1])}
 
 
 def _attention(case: Case) -> Forms:
     """Two layers of self-attention, the second adding the first's scores to its own."""
-    features = math.gcd(case.shape[2], case.head_features)
+    features = case.head_features
     scale = features**-0.5
 
     def by_head(attend: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -8,23 +8,33 @@ from .. import backends
 from . import gpu, roofline
 from .cases import Case
 from .passes import passes, saved_bytes
-from .timing import median_ms
+from .settings import as_flags
+from .timing import timings
+from .user.rival import as_contender
 from .values import check_values, results
-from .workloads import Workload, add_compiled, build
+from .workloads import OWN, Workload, add_compiled, build
 
 Result = dict[str, Any]
 
-_NOT_RIVALS = "tsfast", "clone", "copy"
+_NOT_RIVALS = "tsfast", OWN, "clone", *roofline.YARDSTICKS
 
 
 def _quiet(stage: str) -> None:
     """Shows no progress."""
 
 
-def prepare(case: Case, compiled: bool, progress: Callable[[str], None] = _quiet) -> Workload:
+def prepare(
+    case: Case,
+    compiled: bool,
+    progress: Callable[[str], None] = _quiet,
+    rival: Callable[..., Any] | None = None,
+) -> Workload:
     """A workload whose rivals are compiled and whose values agree."""
     warnings.filterwarnings("ignore", "Using padding='same' with even kernel")
+    warnings.filterwarnings("ignore", "SelectiveLoss has seen its steps")
     workload = build(case)
+    if rival is not None:
+        workload.modules[OWN] = as_contender(rival, workload)
     if compiled:
         progress("compiling the rivals")
         add_compiled(workload)
@@ -46,12 +56,15 @@ def measure(
     compiled: bool = True,
     seconds: float = 1.0,
     progress: Callable[[str], None] = _quiet,
+    rival: Callable[..., Any] | None = None,
+    is_surprising: Callable[[Result], bool] = lambda result: False,
 ) -> Result:
-    """Each pass is timed for about `seconds`."""
+    """Each pass is timed for about `seconds`. A surprising result is replaced by a second one."""
     with gpu.tf32(case.tf32):
-        workload = prepare(case, compiled, progress)
+        workload = prepare(case, compiled, progress, rival)
         progress("timing")
-        return _timed(workload, seconds)
+        result = _timed(workload, seconds)
+        return _timed(workload, seconds) if is_surprising(result) else result
 
 
 def has_kernels(case: Case) -> bool:
@@ -59,13 +72,15 @@ def has_kernels(case: Case) -> bool:
     return case.has_kernel("cpu" if case.device.startswith("cpu") else "triton")
 
 
+def identity(case: Case) -> Result:
+    """What a stored result must have in common with this case's, to be compared with it."""
+    return {"name": case.name, "op": case.op, "settings": case.describe(), "flags": as_flags(case)}
+
+
 def _timed(workload: Workload, seconds: float) -> Result:
     case = workload.case
-    result: Result = {
-        "name": case.name,
-        "op": case.op,
-        "settings": case.describe(),
-        "precision": "tf32" if case.tf32 else str(case.dtype).removeprefix("torch."),
+    result: Result = identity(case) | {
+        "precision": case.precision,
         "backend": backends.choose(workload.inputs[:1]) if has_kernels(case) else "stock",
         "passes": {},
     }
@@ -78,15 +93,15 @@ def _timed(workload: Workload, seconds: float) -> Result:
         if case.op == "revin_norm" and not case.training:
             calls["clone"] = workload.inputs[0].clone
         moved, flops = least[pass_name]
-        calls["copy"] = roofline.copy_call(moved, case.device)
+        calls |= roofline.yardsticks(moved, case.device)
         rows = {pass_name: calls}
         if gpu.is_gpu(case.device):
             rows[f"{pass_name}, CUDA graph"] = gpu.as_graphs(calls, case.device)
         for label, row in rows.items():
             if "tsfast" in row and rivals_in(row):
-                times = median_ms(row, seconds, case.device)
+                timed = timings(row, seconds, case.device)
                 work = {"least_bytes": moved, "flops": flops}
-                result["passes"][label] = {"ms": times, "rival": best_rival(times), **work}
+                result["passes"][label] = {**timed, "rival": best_rival(timed["ms"]), **work}
     return result
 
 

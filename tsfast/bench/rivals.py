@@ -179,7 +179,9 @@ class SelectiveLoss(nn.Module):
         self.register_buffer("squares", torch.zeros(uncertain.shape))
 
     def threshold(self, score: Tensor, rank: int) -> Tensor:
-        return score.quantile(self.ratio, dim=1, keepdim=True)
+        # At the rank itself, so that rounding cannot choose a neighbour.
+        level = (rank - 1) / max(score.shape[1] - 1, 1)
+        return score.quantile(level, dim=1, keepdim=True, interpolation="nearest")
 
     def forward(
         self, prediction: Tensor, target: Tensor, start: Tensor, estimate: Tensor
@@ -193,7 +195,7 @@ class SelectiveLoss(nn.Module):
             self.total.index_add_(0, steps, rows)
             self.squares.index_add_(0, steps, rows.square())
             score = error.abs() - (target.float() - estimate.float()).abs()
-            threshold = self.threshold(score, math.ceil(self.ratio * (horizon - 1)) + 1)
+            threshold = self.threshold(score, math.ceil(self.ratio * (horizon - 1) - 1e-9) + 1)
             keep = (score >= threshold) & ~self.uncertain.index_select(0, steps).view(score.shape)
         return torch.where(keep, error, 0).square().sum() / keep.count_nonzero().clamp(min=1)
 

@@ -8,6 +8,8 @@ from .passes import BOTH, FORWARD, leaves
 from .timing import median_ms
 from .workloads import Workload
 
+YARDSTICKS = "copy", "product"
+
 
 def least_work(workload: Workload) -> dict[str, tuple[int, int]]:
     """For each pass, the bytes of its inputs and outputs, and the flops of its products."""
@@ -27,7 +29,14 @@ def least_work(workload: Workload) -> dict[str, tuple[int, int]]:
     return {FORWARD: (moved, flops), BOTH: (moved + moved_back, products * flops)}
 
 
-def copy_call(moved_bytes: int, device: str) -> Call:
+def yardsticks(moved_bytes: int, device: str) -> dict[str, Call]:
+    """Work that is the same in every run, and so shows how fast the memory and the cores were."""
+    factor, product = torch.ones(2, 256, 256, device=device)
+    calls = _copy_call(moved_bytes, device), lambda: torch.mm(factor, factor, out=product)
+    return dict(zip(YARDSTICKS, calls, strict=True))
+
+
+def _copy_call(moved_bytes: int, device: str) -> Call:
     """A copy between existing tensors that reads and writes this many bytes in all."""
     source = torch.ones(max(moved_bytes // 8, 1), device=device)
     destination = torch.empty_like(source)

@@ -5,6 +5,7 @@ import math
 import statistics
 import time
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 
@@ -32,6 +33,11 @@ def _seconds_each(call: Call, repeats: int, device: str) -> float:
 
 def median_ms(calls: Mapping[str, Call], seconds: float, device: str) -> dict[str, float]:
     """Each call's median time, over rounds that last about `seconds` in all."""
+    return timings(calls, seconds, device)["ms"]
+
+
+def timings(calls: Mapping[str, Call], seconds: float, device: str) -> dict[str, Any]:
+    """`median_ms` under "ms", and under "noise" each interquartile range over its median."""
     repeats = {}
     for call in calls.values():
         once = _seconds_each(call, 1, device)
@@ -45,4 +51,13 @@ def median_ms(calls: Mapping[str, Call], seconds: float, device: str) -> dict[st
         )
     finally:
         gc.enable()
-    return {name: 1000 * statistics.median(times) for name, times in samples.items()}
+    return {
+        "ms": {name: 1000 * statistics.median(times) for name, times in samples.items()},
+        "noise": {name: _spread(times) for name, times in samples.items()},
+    }
+
+
+def _spread(times: list[float]) -> float:
+    """Not a standard error: more samples do not make two processes' medians any closer."""
+    low, median, high = statistics.quantiles(times, n=4, method="inclusive")
+    return (high - low) / median

@@ -16,9 +16,9 @@ from ..nn import PatchEmbed
 from . import functional_forms, gpu, rivals
 from .cases import Case
 from .passes import forward, leaves, noise_like
-from .workloads import Workload
+from .workloads import OWN, Workload
 
-_GRADIENT = "the gradient of "
+GRADIENT = "the gradient of "
 _DROPPING_LAYERS = PatchEmbed, functional_forms.Dropout
 
 
@@ -27,8 +27,12 @@ class MismatchError(ValueError):
 
 
 def tolerance(case: Case) -> float:
-    """Half the digits that the case computes with. The rivals' losses stop at float32."""
-    dtype = torch.float16 if case.tf32 else case.dtype  # TF32 has float16's digits.
+    return half_the_digits(case.dtype, case.tf32)
+
+
+def half_the_digits(dtype: torch.dtype, tf32: bool) -> float:
+    """The error allowed. The rivals' losses stop at float32."""
+    dtype = torch.float16 if tf32 else dtype  # TF32 has float16's digits.
     return math.sqrt(max(torch.finfo(dtype).eps, torch.finfo(torch.float32).eps))
 
 
@@ -40,11 +44,11 @@ def largest_error(found: Mapping[str, Tensor], expected: Mapping[str, Tensor]) -
     """The largest error, relative to the expected tensor's size, and that tensor's name."""
     sizes = {name: _rms(truth.cpu()) for name, truth in expected.items()}
     # A parameter's gradient is a sum that can cancel, so its size is at least the median one's.
-    summed = [name for name in sizes if name.startswith(_GRADIENT) and not name.endswith("input")]
+    summed = [name for name in sizes if name.startswith(GRADIENT) and not name.endswith("input")]
     floor = statistics.median_low([sizes[name] for name in summed] or [0])
     errors = []
     for name, truth in expected.items():
-        if found[name].shape != truth.shape:
+        if name not in found or found[name].shape != truth.shape:
             return math.inf, name
         size = max(sizes[name], floor if name in summed else 0, 1e-12)
         error = _rms(found[name].cpu().double() - truth.cpu().double()) / size
@@ -58,8 +62,9 @@ def results(workload: Workload, module: nn.Module) -> dict[str, Tensor]:
     found = {"the output": output.detach()}
     if workload.case.training:
         wanted = leaves(workload, module)
-        grads = torch.autograd.grad(output, list(wanted.values()), noise_like(output))
-        found.update(zip((_GRADIENT + name for name in wanted), grads, strict=True))
+        noise = noise_like(output)
+        grads = torch.autograd.grad(output, list(wanted.values()), noise, materialize_grads=True)
+        found.update(zip((GRADIENT + name for name in wanted), grads, strict=True))
     return found
 
 
@@ -70,7 +75,8 @@ def compare(workload: Workload, name: str, oracle: nn.Module) -> tuple[float, st
     tokens: list[Tensor] = []
     with contextlib.ExitStack() as stack:
         for part in module.modules():
-            if isinstance(part, _DROPPING_LAYERS) and part.training and case.dropout:
+            drops = part is module if name == OWN else isinstance(part, _DROPPING_LAYERS)
+            if drops and part.training and case.dropout:
                 hook = part.register_forward_hook(lambda _, x, y: tokens.append(y.detach()))
                 stack.enter_context(hook)
         found = results(workload, module)
@@ -83,6 +89,9 @@ def compare(workload: Workload, name: str, oracle: nn.Module) -> tuple[float, st
         widened = dataclasses.replace(workload, inputs=tuple(map(_in_float32, workload.inputs)))
         with use_backend("reference"), gpu.tf32(False):
             expected = results(widened, oracle)
+    in_output = largest_error(found, {"the output": expected["the output"]})
+    if name == OWN and in_output[0] > tolerance(case):  # That is the fault to mend first.
+        return in_output
     if name == "tsfast":
         state = module.state_dict()
         found.update(state)
@@ -104,22 +113,29 @@ def _in_float32(value: object) -> object:
 
 
 def check_values(workload: Workload) -> None:
-    """Raise unless tsfast agrees with the eager rival in float32. Warn of a rival that does not.
+    """Raise unless tsfast and a user's own kernel agree with the eager rival in float32.
 
-    Such a rival is still timed: its long sums can round that much, and to drop it would flatter
-    tsfast. One that draws its own dropout, or rounds every step to half precision, is not checked.
+    A stock rival that does not is named, and still timed: its long sums can round that much, and
+    to drop it would flatter tsfast. One that draws its own dropout, or rounds every step to half
+    precision, is not checked.
     """
     case = workload.case
     comparable = case.dtype.itemsize >= 4 and not (case.training and case.dropout > 0)
     for name in workload.modules:
-        if name == "tsfast" or (comparable and name != "eager"):
+        if name in ("tsfast", OWN) or (comparable and name != "eager"):
             error, where = compare(workload, name, workload.modules["eager"])
             if error <= tolerance(case):
                 continue
+            who = "your function" if name == OWN else name
             fault = (
-                f"{case.name} {case.describe()}: {name} differs from eager PyTorch in {where} by "
+                f"{case.name} {case.describe()}: {who} differs from eager PyTorch in {where} by "
                 f"{error:.1e}, over the {tolerance(case):.1e} allowed"
             )
+            if name == OWN:
+                raise MismatchError(
+                    f"{fault}, so it was not timed. `tsfast bench {case.name} --list --details` "
+                    "shows its arguments, and the code that it must agree with."
+                )
             if name == "tsfast":
                 raise MismatchError(
                     f"{fault}, so it was not timed. `tsfast check` tests each back end on this "

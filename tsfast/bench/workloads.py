@@ -13,9 +13,7 @@ from ..nn import PatchEmbed, PatchMixerLayer, RevIN, SelectiveLoss
 from . import functional_forms, rivals
 from .cases import Case
 
-# Exact in binary, so that torch.quantile's rounding cannot move a rank.
-_DROPPED_SHARE = 0.25
-_TRAINING_STEPS = 8640
+OWN = "yours"  # The contender that a user enters.
 
 ModulesAndInputs = tuple[dict[str, nn.Module], tuple[Any, ...]]
 
@@ -113,15 +111,16 @@ def _patch_mixer(case: Case) -> ModulesAndInputs:
 
 def _masked_mse(case: Case) -> ModulesAndInputs:
     modules = _with_same_state(case, _MaskedMse(), _each(rivals.MASKED_LOSSES))
-    return modules, (series(case), series(case), series(case) > -0.8)
+    mask = torch.empty_like(series(case), dtype=torch.bool).bernoulli_(1 - case.masked)
+    return modules, (series(case), series(case), mask)
 
 
 def _selective(case: Case) -> ModulesAndInputs:
     batch, horizon, variables = case.shape
-    steps = max(_TRAINING_STEPS, 2 * horizon)
-    ours = SelectiveLoss(steps, variables, _DROPPED_SHARE, _DROPPED_SHARE)
-    ours.uncertain.bernoulli_(_DROPPED_SHARE)
-    modules = {"tsfast": ours, **_each(rivals.SELECTIVE_LOSSES, ours.uncertain, _DROPPED_SHARE)}
+    steps = case.num_steps
+    ours = SelectiveLoss(steps, variables, case.ratio, case.ratio)
+    ours.uncertain.bernoulli_(case.ratio)
+    modules = {"tsfast": ours, **_each(rivals.SELECTIVE_LOSSES, ours.uncertain, case.ratio)}
     start = torch.randint(steps - horizon + 1, (batch,)).to(case.device)
     return modules, (series(case), series(case), start, series(case))
 
@@ -177,7 +176,7 @@ def add_compiled(workload: Workload) -> None:
     """Give each eager rival a copy under `torch.compile`, which compiles at its first call."""
     torch.compiler.reset()  # Or the cases would share one limit on recompilations.
     for name, module in list(workload.modules.items()):
-        if name != "tsfast":
+        if name not in ("tsfast", OWN):
             compiled = copy.deepcopy(module)
             compiled.compile(fullgraph=True, dynamic=False)
             workload.modules["compile" if name == "eager" else f"{name}-compile"] = compiled
