@@ -63,7 +63,9 @@ def spoil(monkeypatch):
     """Makes one C++ kernel pass its arguments, outputs last, to `damage` after it has run."""
 
     def install(kernel, damage):
-        kernels = cpu.kernels()
+        from tsfast.backends import FUSED
+
+        kernels = FUSED["cpu"].kernels()
         genuine = getattr(kernels, kernel)
 
         def spoiled(*args):

@@ -88,7 +88,7 @@ def _onnx_bytes(graph: Graph, example: Arrays, metadata: Mapping[str, Any]) -> b
         raise ValueError("the model is over ONNX's limit of 2 GB for one file: export it as .pt2")
     with _quiet():
         program, shapes = _traced(graph, example)
-        names = {"input_names": list(example), "output_names": graph.output_names}
+        names: Any = {"input_names": list(example), "output_names": graph.output_names}
         converted: Any = torch.onnx.export(program, **names, dynamic_shapes=shapes, verbose=False)
     converted.model.metadata_props.update({k: json.dumps(v) for k, v in metadata.items()})
     model = converted.model_proto
