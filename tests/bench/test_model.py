@@ -113,6 +113,8 @@ def test_a_frozen_model_is_timed_in_inference():
         (lambda: 1 / 0, None, {}, r"ZeroDivisionError \(.*test_model.py, line"),
         (network(), None, {}, "example_args holds no tensor"),
         (network(), X[..., :5], {}, "call on example_args raised RuntimeError.*shapes cannot be"),
+        (Keywords(), {"x": X}, {}, "put a dict in a tuple"),
+        (torch.sin, X, {}, "wrap sin in one"),
         (network(), X * torch.nan, {}, "gives NaN in output 0"),
         (network(), X, {"shape": (1, 2, 3)}, "--shape is for the cases"),
     ],

@@ -58,6 +58,19 @@ def test_other_libraries_batches_give_the_same_model():
     assert_close(fit_estimator([{"past_values": x, "future_values": y}])(x), expected)
 
 
+def test_it_takes_the_batches_that_it_was_fitted_to():
+    x, y = windows()
+    observed = torch.rand_like(x) > 0.1, torch.rand_like(y) > 0.1
+    gappy = [
+        part.double().where(mask, torch.nan) for part, mask in zip((x, y), observed, strict=True)
+    ]
+    expected = fit_estimator([gappy])(gappy[0])
+    batch = {"past_values": x, "future_values": y + 99 * ~observed[1]}
+    batch |= {"past_observed_mask": observed[0], "future_observed_mask": observed[1]}
+    assert expected.isfinite().all()
+    assert_close(fit_estimator([batch])(x, observed[0]), expected)
+
+
 def test_it_draws_no_random_numbers_and_ignores_autocast():
     x, y = windows()
     state = torch.get_rng_state()
@@ -78,7 +91,7 @@ X = torch.ones(2, 8, 3)
 @pytest.mark.parametrize(
     ("error", "words", "batches"),
     [
-        (TypeError, "Pick them out", [{"x": X}]),
+        (TypeError, "pick them out", [{"x": X}]),
         (TypeError, "two tensors", [X]),
         (ValueError, "not single windows", [(X[0], X[0])]),
         (ValueError, "only the variables that are forecast", [(X, X[..., :1])]),

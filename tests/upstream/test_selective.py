@@ -60,13 +60,18 @@ def test_a_lightning_fit_and_its_checkpoint(waves, quiet_lightning):
     assert torch.equal(loaded.criterion.uncertain, module.criterion.uncertain)
 
 
-@pytest.mark.parametrize("family", ["PatchTST", "PatchTSMixer"])
-def test_a_transformers_fit_and_its_resumption(family, waves):
+@pytest.mark.parametrize(
+    ("family", "channels", "saving"), [("PatchTST", None, "epoch"), ("PatchTSMixer", [2], "steps")]
+)
+def test_a_transformers_fit_and_its_resumption(family, channels, saving, waves):
     transformers = pytest.importorskip("transformers")
     from tsfast.selective.trainer import SelectiveTrainer
 
     pairs = zip(*cut(waves), strict=True)
     data = [{"past_values": x, "future_values": y, "id": "unused"} for x, y in pairs]
+    for item in data:  # Unless the mask is heeded, these would ruin the loss.
+        item["future_observed_mask"] = observed = torch.rand(HORIZON, 3) > 0.05
+        item["future_values"] = item["future_values"].where(observed, 100)
 
     def trainer(folder):
         torch.manual_seed(0)
@@ -77,6 +82,7 @@ def test_a_transformers_fit_and_its_resumption(family, waves):
             patch_length=8,
             patch_stride=8,
             d_model=16,
+            prediction_channel_indices=channels,
         )
         arguments = transformers.TrainingArguments(
             folder,
@@ -84,7 +90,8 @@ def test_a_transformers_fit_and_its_resumption(family, waves):
             per_device_train_batch_size=4,
             learning_rate=0.005,
             eval_strategy="epoch",
-            save_strategy="epoch",
+            save_strategy=saving,
+            save_steps=51,  # An epoch.
             label_names=["future_values"],
             use_cpu=True,
             disable_tqdm=True,
@@ -94,7 +101,7 @@ def test_a_transformers_fit_and_its_resumption(family, waves):
             arguments,
             train_dataset=data,
             eval_dataset=data,
-            criterion=tsfast.SelectiveLoss(len(waves), 3, 0.3, 0.25),
+            criterion=tsfast.SelectiveLoss(len(waves), 1 if channels else 3, 0.3, 0.25),
             estimator=fit_estimator(DataLoader(data, 64)),
         )
 

@@ -133,7 +133,7 @@ class Run:
             "seconds": seconds,
             "is_surprising": self._has_changed,
         }
-        with _borrowed(threads, backend, self.device):
+        with _borrowed(threads, backend):
             report.environment = environment(self.device) | report.environment
             with progress_bar(len(self.cases or self.modes), shown) as show:
                 if self.model:
@@ -190,13 +190,13 @@ def _usable(device: str | torch.device | None) -> str | None:
 
 
 @contextlib.contextmanager
-def _borrowed(threads: int | None, backend: str | None, device: str) -> Iterator[None]:
+def _borrowed(threads: int | None, backend: str | None) -> Iterator[None]:
     """Sets the process up for a run, and then leaves it as a notebook had it."""
     if threads is not None and (not isinstance(threads, int) or threads < 1):
         raise ValueError(f"--threads must be a whole number above 0, not {threads!r}")
     with contextlib.ExitStack() as stack:
         stack.enter_context(backends.use_backend(backend or backends.requested()))
-        stack.enter_context(torch.random.fork_rng([device] if gpu.is_gpu(device) else []))
+        stack.enter_context(torch.random.fork_rng(range(torch.cuda.device_count())))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(warnings.catch_warnings())
         if threads:

@@ -66,7 +66,12 @@ def choose(
     named = []
     for pattern in patterns or ["*"]:
         if not (matches := fnmatch.filter(CASES, pattern)):
-            raise ValueError(f"no case matches {pattern!r}: choose from {', '.join(CASES)}")
+            cure = (
+                "your own model needs --model"
+                if ":" in pattern
+                else f"choose from {', '.join(CASES)}"
+            )
+            raise ValueError(f"no case matches {pattern!r}: {cure}")
         named += [CASES[name] for name in matches]
     changes = dict(given)
     if "mode" in changes:

@@ -115,9 +115,8 @@ def render_model(result: Result, details: bool) -> str:
             values = "random" if error is None else f"{error:.0e}" if error else "0"
             figures = figure(times[name]), f"{times['eager'] / times[name]:.2f}x"
             table.append([label, name, values, *figures, figure(first), figure(peak)])
-        notes.append(f"In {label}, {min(times, key=times.__getitem__)} is the fastest.")
         if None in found["error"].values():
-            notes[-1] += " The model draws random numbers there, and a compiled one draws others."
+            notes.append(f"In {label} the model draws random numbers, and a compiled one others.")
     if "both" in times:
         notes.append('both is torch.compile(model, backend="tsfast").')
     for label, found in result["passes"].items() if details else ():

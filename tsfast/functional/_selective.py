@@ -21,6 +21,7 @@ from ._checks import (
 from ._dispatch import dispatch
 
 _Outputs = tuple[Tensor, Tensor, Tensor | None, Tensor | None]
+_FOR_VALIDATION = "For validation, call the loss's eval() first."
 
 
 class SelectiveResult(NamedTuple):
@@ -173,7 +174,8 @@ def _selective(
     check_residual(residual)
     if anomaly_ratio > 0 and estimate is None:
         raise ValueError(
-            "anomaly_ratio needs an estimate: pass a small frozen model's forecast as estimate=."
+            "anomaly_ratio needs an estimate: pass a small frozen model's forecast as estimate=. "
+            + _FOR_VALIDATION
         )
     if anomaly_ratio == 0:
         estimate = None
@@ -259,7 +261,9 @@ def _checked_start(
     if num_steps is None:
         return None, None
     if start is None:
-        raise ValueError("start is needed: give the step of each window's first target.")
+        raise ValueError(
+            "start is needed: give the step of each window's first target. " + _FOR_VALIDATION
+        )
     if not isinstance(start, Tensor):
         start = torch.as_tensor(start)
     if start.numel() and (
@@ -290,7 +294,8 @@ def _checked_on_host(start: Tensor, num_steps: int, like: Tensor, is_used: bool)
     if steps and not 0 <= min(steps) <= max(steps) <= latest:
         raise IndexError(
             f"start holds steps from {min(steps)} to {max(steps)}, but with num_steps="
-            f"{num_steps} and a horizon of {horizon} they must be from 0 to {latest}."
+            f"{num_steps} and a horizon of {horizon} they must be from 0 to {latest}. "
+            "num_steps is the series' length, not the number of windows."
         )
     return start.to(like.device, non_blocking=True).contiguous() if is_used else None
 

@@ -13,6 +13,16 @@ from ..nn._least_squares import LeastSquares
 _PASSES_IF_TARGETS_ARE_MISSING = 10
 
 
+class _Estimator(DLinear):
+    """Takes the batches that it was fitted to, whatever their dtype, with NaN where missing."""
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        if isinstance(x, Tensor):
+            x = x.to(next(self.parameters()).dtype)
+            mask = ~x.isnan() if mask is None else mask
+        return super().forward(x, mask)
+
+
 def fit_estimator(
     batches: Iterable[Any], horizon: int | None = None, device: str | torch.device | None = None
 ) -> DLinear:
@@ -24,7 +34,7 @@ def fit_estimator(
     Args:
         batches: The training batches, such as a `DataLoader`'s. Each is a sequence that starts with
             the histories `[B, L, C]` and their targets `[B, H, C]`, or a dict that has those as
-            `past_values` and `future_values`.
+            `past_values` and `future_values`, and perhaps their `_observed_mask`s.
         horizon: H, if the targets have earlier steps before their last H, as in the Time Series
             Library.
         device: Where to fit and keep the model. By default, where the batches are.
@@ -71,12 +81,12 @@ def fit_estimator(
 
 def _windows(batch: Any, horizon: int | None) -> tuple[Tensor, Tensor]:
     if isinstance(batch, Mapping):
-        batch = batch.get("past_values"), batch.get("future_values")
+        batch = [_observed(batch, part) for part in ("past", "future")]
     pair = batch[:2] if isinstance(batch, tuple | list) else ()
     if len(pair) < 2 or not all(isinstance(part, Tensor) for part in pair):
         raise TypeError(
-            "A batch must start with two tensors, the histories and their targets. Pick them out, "
-            "as in fit_estimator((batch['x'], batch['y']) for batch in loader)."
+            "A batch must start with two tensors, the histories and their targets. Put a data set "
+            "in a DataLoader, or pick them out, as in ((b['x'], b['y']) for b in loader)."
         )
     x, y = pair
     if x.dim() != 3 or y.dim() != 3 or x.shape[::2] != y.shape[::2] or 0 in (x.numel(), y.numel()):
@@ -90,11 +100,16 @@ def _windows(batch: Any, horizon: int | None) -> tuple[Tensor, Tensor]:
     return x, y[:, -horizon:] if horizon else y
 
 
+def _observed(batch: Mapping[str, Any], part: str) -> Any:
+    values, mask = batch.get(f"{part}_values"), batch.get(f"{part}_observed_mask")
+    return values if values is None or mask is None else values.where(mask != 0, torch.nan)
+
+
 def _as_dlinear(weight: Tensor, bias: Tensor, variables: int) -> DLinear:
     """The trend and the remainder add up to the window, so both take the same map."""
     horizon, lookback = weight.shape
     with torch.device("meta"):  # So as to draw no random numbers.
-        model = DLinear(variables, lookback, horizon)
+        model = _Estimator(variables, lookback, horizon)
     for layer in (model.trend, model.remainder):
         layer.load_state_dict({"weight": weight.clone(), "bias": bias / 2}, assign=True)
     return model.requires_grad_(False)

@@ -14,6 +14,7 @@ from ._starts import with_starts
 
 __all__ = ["SelectiveTrainer"]
 
+_FOR_THE_LOSS = "start", "future_observed_mask"
 _STATE_FILE = "selective_loss.pt"
 
 
@@ -52,17 +53,16 @@ class SelectiveTrainer(Trainer):
         self.add_callback(_KeepsState(criterion))
 
     def _set_signature_columns_if_needed(self) -> None:
-        """`Trainer` drops what the model does not take, and has no public way to keep "start"."""
+        """`Trainer` drops what the model does not take, and has no public way to keep more."""
         super()._set_signature_columns_if_needed()
-        self._signature_columns: list[str] = list(
-            dict.fromkeys([*self._signature_columns, "start"])
-        )
+        kept = [*self._signature_columns, *_FOR_THE_LOSS]
+        self._signature_columns: list[str] = list(dict.fromkeys(kept))
 
     def compute_loss(
         self, model: nn.Module, inputs: dict[str, Any], return_outputs: bool = False, **_: Any
     ) -> Any:
         """Give the selective loss of a batch, and the model's outputs if `return_outputs`."""
-        outputs = model(**{name: value for name, value in inputs.items() if name != "start"})
+        outputs = model(**{name: inputs[name] for name in inputs if name not in _FOR_THE_LOSS})
         prediction = getattr(outputs, "prediction_outputs", None)
         if not isinstance(prediction, torch.Tensor):
             raise TypeError(
@@ -71,8 +71,12 @@ class SelectiveTrainer(Trainer):
             )
         estimate = None
         if self.estimator is not None and model.training:
-            estimate = self.estimator(inputs["past_values"], inputs.get("past_observed_mask"))
-        target, mask = inputs["future_values"], inputs.get("future_observed_mask")
+            observed = inputs.get("past_observed_mask", inputs.get("observed_mask"))
+            estimate = self.estimator(inputs["past_values"], observed)
+        windows = inputs["future_values"], estimate, inputs.get("future_observed_mask")
+        config = getattr(self.model, "config", None)
+        channels = getattr(config, "prediction_channel_indices", None) or slice(None)
+        target, estimate, mask = (None if one is None else one[..., channels] for one in windows)
         self.criterion.train(model.training)
         loss = self.criterion(prediction, target, inputs.get("start"), estimate, mask)
         return (loss, outputs) if return_outputs else loss
@@ -89,10 +93,19 @@ class SelectiveTrainer(Trainer):
 
 class _KeepsState(TrainerCallback):
     def __init__(self, criterion: SelectiveLoss) -> None:
-        self.criterion = criterion
+        self.criterion, self._is_amid_epoch = criterion, False
+
+    def on_step_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
+        self._is_amid_epoch = True
+        if (
+            state.epoch % 1 == 0
+        ):  # This step's checkpoint is written before the epoch's end is told.
+            self.on_epoch_end()
 
     def on_epoch_end(self, *_: Any, **__: Any) -> None:
-        self.criterion.end_epoch()
+        if self._is_amid_epoch:
+            self.criterion.end_epoch()
+        self._is_amid_epoch = False
 
     def on_save(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
         folder = Path(args.output_dir, f"{PREFIX_CHECKPOINT_DIR}-{state.global_step}")

@@ -77,6 +77,8 @@ def subject_of(model: Any, example: Any, device: str | None, dtype: torch.dtype 
     """`model` is a module, or a function that returns `(model, example_args)`."""
     if not isinstance(model, nn.Module):
         name = getattr(model, "__name__", "the function")
+        if example is not None:
+            raise ValueError(f"example_args is for a torch.nn.Module: wrap {name} in one")
         with blaming(f"{name}()"):
             built = model()
         is_pair = isinstance(built, tuple | list) and len(built) == 2
@@ -186,7 +188,8 @@ def _check(
     Inductor draws other random numbers than eager PyTorch, so where the model draws any, the
     compiled versions' errors are None. There are no figures if there is nothing to train.
     """
-    with blaming("the model's call on example_args"):
+    how = " as keywords (put a dict in a tuple to pass it whole)" if subject.kwargs else ""
+    with blaming(f"the model's call on example_args{how}"):
         expected, reseeded = (_Version(subject, _VERSIONS["eager"]).values(n) for n in (0, 1))
     if "output 0" not in expected:
         raise ValueError("the model returns no tensor: return one, or a tuple or a dict of them")
