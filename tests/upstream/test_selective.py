@@ -89,7 +89,8 @@ def test_a_transformers_fit_and_its_resumption(family, channels, saving, waves):
             num_train_epochs=3,
             per_device_train_batch_size=4,
             learning_rate=0.005,
-            eval_strategy="epoch",
+            eval_strategy=saving,  # It draws a random number, so it must precede the checkpoint.
+            eval_steps=51,
             save_strategy=saving,
             save_steps=51,  # An epoch.
             label_names=["future_values"],
