@@ -83,12 +83,6 @@ def test_numbers_are_rounded_as_python_rounds_them(load):
     np.testing.assert_array_equal(load(["y", *map(repr, values.tolist())]).values[:, 0], values)
 
 
-@pytest.mark.parametrize("heads", [DAYS.strftime("%F"), map(str, range(1960, 2020))])
-def test_a_table_on_its_side_is_refused(load, heads):
-    with pytest.raises(ValueError, match="dates run along the header"):
-        load(["name," + ",".join(heads), *(f"{name}{',1' * 60}" for name in "abcd")])
-
-
 def test_units_below_a_named_header_line_are_skipped(load):
     assert len(load(["a,b", LINES[0], "day,kg", *LINES[1:]], header_line=2)) == 60
     assert "line 3, below the header" in load.notes

@@ -140,7 +140,7 @@ def test_date_and_time_in_two_columns(read):
 def test_no_dates(read):
     assert_clean(read(UNDATED), None)
     assert_clean(read(["Sales report", *UNDATED[:4], "", *UNDATED[4:]]), None)
-    assert "line 6 is blank" in read.warnings[0]
+    assert any("line 6 is blank" in warning for warning in read.warnings)
     assert_clean(read([f"{i or 'step'},{line}" for i, line in enumerate(UNDATED)]), None)
 
 
@@ -204,7 +204,7 @@ GAP = [*CLEAN[:10], *CLEAN[12:]]
         ([UNDATED[0], "kg,°C", *UNDATED[1:]], "line 1 or line 2 could be the header"),
         (CLEAN[:1], "no rows of numbers"),
         ([], "the file is empty"),
-        (["PK\x03\x04"], "save it as CSV"),
+        (["PK\x03\x04"], "workbook or archive is damaged"),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_named(read, rows, message):

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import shlex
 import shutil
 import stat
 from pathlib import Path
@@ -12,7 +11,6 @@ import pandas as pd
 import pytest
 import torch
 
-from tsfast.cli import main
 from tsfast.training import Forecaster, TrainConfig, read_csv, train
 from tsfast.training.loop import Loop
 from tsfast.training.networks import MODELS
@@ -20,19 +18,6 @@ from tsfast.training.networks import MODELS
 FORMAT1 = Path(__file__).parent / "format1"
 QUICK = "--model dlinear --epochs 1"
 TINY_DEMAND = "--set d_model=4 --set depth=1 --set width=8 --set dropout=0"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, fails=False):
-        status = main(shlex.split(command))
-        run.out, errors = capsys.readouterr()
-        assert bool(status) == fails, errors
-        return run.out + errors
-
-    return run
 
 
 def daily(rows=120, level=100, start="2023-01-02", **columns):

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from ..tables.notes import Note
-from ..tables.options import DATE_ORDERS, GAP_POLICIES
+from ..tables.options import DATE_ORDERS, GAP_POLICIES, LAYOUTS
 
 _OUT_OF_MEMORY = re.compile(
     r"out of memory|not enough memory|allocate memory|bad_alloc|size calculation overflowed"
@@ -25,6 +25,11 @@ def names(text: str) -> tuple[str, ...]:
 
 
 _READING_OPTIONS: dict[str, dict[str, Any]] = {
+    "sheet": {"metavar": "NAME", "help": "a workbook's sheet (default: the first with a table)"},
+    "layout": {
+        "choices": LAYOUTS,
+        "help": "columns: a row is a time step; rows: a row is a series; grid: a row is a year",
+    },
     "id_columns": {"type": names, "metavar": "A,B", "help": "what tells series apart; '' for none"},
     "date_column": {"metavar": "NAME", "help": "the dates, or their parts as A,B; '' for none"},
     "date_order": {"choices": DATE_ORDERS, "help": "how to read a date such as 01/02/03"},
@@ -42,7 +47,9 @@ _READING_OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", help="a CSV or Parquet file, with one row for each time step")
+    parser.add_argument(
+        "data", help="a CSV file, which may be compressed, or an .xlsx or Parquet file"
+    )
     parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
     group = parser.add_argument_group("reading the file (needed only when a message asks)")
     for name, options in _READING_OPTIONS.items():

@@ -53,4 +53,6 @@ def run(args: argparse.Namespace) -> int:
 def _columns_of(members: list[Forecaster]) -> dict[str, list[str]]:
     columns = (name for member in members for name in member.columns)
     inputs = (name for member in members for name in member._inputs.future + member._inputs.static)
-    return {"columns": list(dict.fromkeys(columns)), "inputs": list(dict.fromkeys(inputs))}
+    text = (name for member in members for name in member._inputs.labels)
+    found = {"columns": columns, "inputs": inputs, "text_inputs": text}
+    return {key: list(dict.fromkeys(names)) for key, names in found.items()}

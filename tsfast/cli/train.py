@@ -90,6 +90,7 @@ def _train(args: argparse.Namespace, config: TrainConfig, ranks: Ranks) -> None:
     reading = Reading(
         columns=args.columns,
         inputs=config.future + config.static,
+        target=config.target,
         earlier=ranks.on_rank_zero(earlier_reading),
         **reading_options(args),
     )

@@ -23,14 +23,16 @@ def read_table(
     encoding: str | None = None,
     header_line: int | None = None,
     gaps: str | None = None,
+    sheet: str | None = None,
+    layout: str | None = None,
 ) -> TimeSeries:
-    r"""Read a CSV file, a Parquet file or a DataFrame, of one series or many.
+    r"""Read a CSV, .xlsx or Parquet file, or a DataFrame, of one series or many.
 
     What is not given is inferred. Each decision is reported in a warning, and a table that can be
     read in two ways raises an error. Both name the option that settles it.
 
     Args:
-        source: A path, or a pandas DataFrame or Series, with one row for each time step.
+        source: A path, or a pandas DataFrame or Series. A CSV file may be compressed.
         columns: The variables to read. By default, every column of numbers.
         inputs: Further columns for `TrainConfig.future` and `.static`. They may hold text.
         id_columns: The columns that tell the series apart, or () for one series.
@@ -44,6 +46,9 @@ def read_table(
         gaps: "auto" (the default) masks what is absent from the table's own calendar, "mask"
             masks closed days and hours too, "ignore" takes the rows as consecutive, and "error"
             refuses absent rows.
+        sheet: A workbook's sheet. By default, the first with a table.
+        layout: "columns" if each row is a time step, "rows" if each is a series, or "grid" if each
+            is a year with a column for each month or quarter.
 
     Returns:
         The series, with values `[rows, variables]`, oldest first and NaN where one is missing.
@@ -63,20 +68,8 @@ def read_table(
         >>> series.columns, series.values.tolist()
         (('sales',), [[3.0], [5.0]])
     """
-    reading = Reading(
-        columns=columns,
-        inputs=inputs,
-        id_columns=id_columns,
-        date_column=date_column,
-        date_order=date_order,
-        latest_year=latest_year,
-        missing=missing,
-        decimal=decimal,
-        encoding=encoding,
-        header_line=header_line,
-        gaps=gaps,
-    )
-    return read(source, reading)
+    options = dict(locals())
+    return read(options.pop("source"), Reading(**options))
 
 
 def read_csv(
@@ -90,7 +83,7 @@ def read_csv(
     header_line: int | None = None,
     gaps: str = "error",
 ) -> TimeSeries:
-    """Read a file as `read_table` does, but refuse absent rows by default.
+    """Read a file as `read_table` does, with its errors, but refuse absent rows by default.
 
     Args:
         path: The file, with one row for each time step.
@@ -104,28 +97,14 @@ def read_csv(
 
     Returns:
         The series, with values `[rows, variables]`, oldest first and NaN where one is missing.
-
-    Raises:
-        ValueError: An option is invalid, a named column is absent, or the table is malformed or can
-            be read in two ways.
-        OSError: The file cannot be read.
-        ImportError: The `train` extra is not installed.
     """
-    return read_table(
-        path,
-        columns=columns,
-        date_column=date_column,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        header_line=header_line,
-        gaps=gaps,
-    )
+    options = dict(locals())
+    return read_table(options.pop("path"), **options)
 
 
 def read(source: Any, reading: Reading) -> TimeSeries:
-    require("pandas")
-    require("pyarrow")
+    for module in ("pandas", "pyarrow", "charset_normalizer"):
+        require(module)
     from .reader import read_source
 
     return read_source(source, reading)

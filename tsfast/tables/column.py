@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .series import find_columns
+
 _COMMON_BLANKS = ("", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 # These come from statistics offices and spreadsheets, and get a note.
 RARE_BLANKS = (
@@ -35,18 +37,24 @@ class Column:
     lines: np.ndarray
     unit: str = "line"
 
-    def location(self, index: int) -> str:
-        return f"{self.unit} {self.lines[index]}"
-
     def cell(self, index: int) -> str:
         value = self.cells[int(index)].as_py()
         if isinstance(value, dict):  # several columns, shown as one
             return " ".join(str(part).strip() for part in value.values())
         return "" if value is None else str(value).strip()
 
-    def describe(self, index: int) -> str:
+    def describe(self, index: Any) -> str:
         """Where a cell is and what it holds, to begin a message."""
-        return f"{self.location(index)}, column {self.name!r}: {self.cell(index)[:40]!r}"
+        return f"{self.unit} {self.lines[index]}, column {self.name!r}: {self.cell(index)[:40]!r}"
+
+    def refuse(self, faults: np.ndarray, problem: str) -> None:
+        """Raises for the first of these rows, if there is one."""
+        if faults.any():
+            raise ValueError(f"{self.describe(faults.argmax())} {problem}")
+
+    def each(self, function: Callable[[str], Any]) -> np.ndarray:
+        """`function` of every cell. It is called once for each distinct one."""
+        return np.array([function(cell) for cell in self.distinct[1]])[self.distinct[0]]
 
     @property
     def is_string(self) -> bool:
@@ -90,6 +98,18 @@ class Column:
         return cast_numbers(self.cells) if self.is_string and not self.may_contain(b",") else None
 
 
+def heading(column: Column, table: list[Column]) -> str:
+    return column.name or f"column{table.index(column) + 1}"
+
+
+def named(table: list[Column], given: Any, earlier: Any = None) -> Any:
+    """The columns with the `given` names. Failing those, with the `earlier`, if all are there."""
+    names = [column.name or f"column{number}" for number, column in enumerate(table, 1)]
+    if given is None and earlier is not None:
+        given = earlier if {*map(str.casefold, earlier)} <= {*map(str.casefold, names)} else None
+    return None if given is None else [table[index] for index in find_columns(given, names)]
+
+
 def cast_numbers(cells: Any) -> np.ndarray | None:
     """Arrow rounds as Python's `float` does."""
 
@@ -99,9 +119,7 @@ def cast_numbers(cells: Any) -> np.ndarray | None:
 
     for prepare in (lambda cells: cells, cleaned):
         with suppress(pa.ArrowInvalid):
-            prepare(cells[:_SAMPLE_SIZE]).cast(
-                pa.float64()
-            )  # a cast does not stop at its first failure
+            prepare(cells[:_SAMPLE_SIZE]).cast("float64")  # A cast does not stop at a failure.
             return prepare(cells).cast(pa.float64()).to_numpy()
     return None
 

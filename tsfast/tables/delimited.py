@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,17 +21,21 @@ from .times.dates import is_date
 
 MAX_LINE_BYTES = 2**24
 MAX_COLUMNS = 100_000
-# The comma is last because it also appears inside the numbers of files that use the others.
-_SEPARATORS = "\t;|,"
+# The comma comes late because it also appears inside the numbers of files that use the others.
+_SEPARATORS = "\t;|, "
 _NO_SEPARATOR = "\x1f"
 _LINE = re.compile(rb"(?=(?s:.))[^\r\n]{0,%d}(?:\r\n?|\n)?" % (MAX_LINE_BYTES + 3))
 _MAX_FOOTNOTES = 50
+_UNCLOSED = "has a quote that is not closed, or a cell of over 131,072 characters"
+_TOO_LONG = "is longer than the limit of 16 MB: look for lost line ends or an open quote"
 
 
-def read_delimited(data: bytes, reading: Reading) -> list[Column]:
+def read_delimited(data: bytes, reading: Reading, separator: str = "") -> list[Column]:
     """The columns under the header. One that has no name and no values is dropped."""
+    if re.search(rb"(?im)^@(relation|attribute) ", data[:65536]):
+        raise ValueError("this is a Monash .tsf or an ARFF file: convert it to a long table in CSV")
     declared = re.match(rb'"?sep=(.)"?[\r\n]', data, re.IGNORECASE)
-    separator = declared[1].decode() if declared else _find_separator(data)
+    separator = separator or (declared[1].decode() if declared else _find_separator(data))
     if separator == " ":
         data = re.sub(rb"(?m)^ +| +(?=\r?$)", b"", re.sub(rb"[ \t]+", b" ", data))
     elif b'"' in data:  # Arrow takes a quote after a space for text
@@ -39,27 +44,37 @@ def read_delimited(data: bytes, reading: Reading) -> list[Column]:
     skipped = max(reading.header_line or reading.earlier.get("header_line", 0), 0)
     head = _first_rows(data, separator, skipped)
     names, body = split_header(head[1:] if declared else head, reading)
-    width = len(names) or len(body[0].cells)
-    if width > MAX_COLUMNS:
-        raise ValueError(f"there are {width:,} columns, and the limit is {MAX_COLUMNS:,}")
-    usual = max(Counter(len(row.cells) for row in body).most_common(1)[0][0], 1)
-    table, lines, ragged = _parse(data, body[0], separator, usual)
-    table, lines = _drop_blank_rows(table, lines)
-    table, lines, ragged = _drop_footnotes(table, lines, ragged)
-    needed = max((i + 1 for i, name in enumerate(names) if name), default=width)
-    cells, lines = _fit_width(table, lines, ragged, needed, width)
-    columns = [
-        Column(name, one, lines) for name, one in zip(names or [""] * width, cells, strict=True)
-    ]
-    columns = [column for column in columns if column.name or not _is_blank(column.cells).all()]
-    if names and len(columns) > 1 and not columns[0].name and is_row_index(columns[0]):
-        return columns[1:]  # the index that pandas and R write
+    names = names or [""] * len(body[0].cells)
+    if len(names) > MAX_COLUMNS:
+        raise ValueError(f"there are {len(names):,} columns, and the limit is {MAX_COLUMNS:,}")
+    usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    table, lines, widths = _parse(data, body[0], separator, usual, len(names))
+    filled = _filled_rows(table, usual)
+    if not filled.all():
+        table, lines, widths = table.filter(filled), lines[filled], widths[filled]
+    kept = [i for i, name in enumerate(names) if name or not _is_blank(table[i]).all()]
+    if usual > 1 and (
+        count := _count_footnotes(table.select([*kept[:32], len(names)]), widths != usual)
+    ):
+        note(f"the text from line {lines[-count]} on is not data: skipped")
+        table, lines, widths = table[:-count], lines[:-count], widths[:-count]
+    # Only empty cells may be added or cut.
+    needed = max((i + 1 for i, name in enumerate(names) if name), default=len(names))
+    faults = np.any([widths < needed, *(~_is_blank(c) for c in table.columns[len(names) :])], 0)
+    if faults.any():
+        row = faults.argmax()
+        fault = f"line {lines[row]} has {widths[row]} cells, but the table has {needed} columns"
+        raise ValueError(f"{fault}: correct or delete it (it begins {str(table[0][row])[:40]!r})")
+    columns = [Column(names[index], table[index], lines) for index in kept]
+    first = columns[0].numbers if any(names) and len(kept) > 1 and not columns[0].name else None
+    if first is not None and first[0] in (0, 1) and (np.diff(first) == 1).all():
+        note("the first column holds row numbers, as pandas and R write them: left out")
+        return columns[1:]
     return columns
 
 
-def is_row_index(column: Column) -> bool:
-    values = column.numbers
-    return values is not None and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+class _UnclosedError(ValueError):
+    """A quote is not closed. With the wrong separator, a long line looks the same."""
 
 
 def _first_rows(data: bytes, separator: str, skipped: int = 0) -> list[Row]:
@@ -69,7 +84,7 @@ def _first_rows(data: bytes, separator: str, skipped: int = 0) -> list[Row]:
     def lines() -> Iterator[str]:
         for match in _LINE.finditer(data):
             if match.end() - match.start() > MAX_LINE_BYTES + 2:
-                raise _too_long(f"line {len(ends)}")
+                raise ValueError(f"line {len(ends)} {_TOO_LONG}")
             ends.append(match.end())
             yield match[0].decode()
 
@@ -87,40 +102,18 @@ def _first_rows(data: bytes, separator: str, skipped: int = 0) -> list[Row]:
             if count >= 400 or (count >= 40 and size >= 20_000):
                 break
     except csv.Error:
-        raise _UnclosedError(_unclosed(line)) from None
+        raise _UnclosedError(f"line {line} {_UNCLOSED}") from None
     return rows
 
 
-class _UnclosedError(ValueError):
-    """A quote is not closed. With the wrong separator, a long line looks the same."""
-
-
-def _unclosed(line: int) -> str:
-    return f"line {line} has a quote that is not closed, or a cell of over 131,072 characters"
-
-
-def _too_long(what: str) -> ValueError:
-    return ValueError(
-        f"{what} is longer than the limit of {MAX_LINE_BYTES >> 20} MB: look for lost line ends, "
-        "or a quote that is not closed"
-    )
-
-
 def _find_separator(data: bytes) -> str:
-    unclosed = None
-    for separator in (*_SEPARATORS, " "):
-        if data.find(separator.encode(), 0, MAX_LINE_BYTES) < 0:
-            continue
-        try:
-            rows = _first_rows(data, separator)
-        except _UnclosedError as error:
-            unclosed = error
-            continue
-        sample = [row.cells for row in rows if not row.cells[0].startswith("#")]
-        if sum(len(cells) > 1 for cells in sample) > len(sample) / 2:
-            return _NO_SEPARATOR if _is_one_column(sample, separator) else separator
-    if unclosed:
-        raise unclosed
+    for separator in _SEPARATORS:
+        if data.find(separator.encode(), 0, MAX_LINE_BYTES) >= 0:
+            with suppress(_UnclosedError):  # If it is so under each, the last reading says so.
+                rows = _first_rows(data, separator)
+                sample = [row.cells for row in rows if not row.cells[0].startswith("#")]
+                if sum(len(cells) > 1 for cells in sample) > len(sample) / 2:
+                    return _NO_SEPARATOR if _is_one_column(sample, separator) else separator
     return _NO_SEPARATOR
 
 
@@ -136,135 +129,74 @@ def _is_one_column(sample: list[list[str]], separator: str) -> bool:
     return separator == "," and first > 0 and len(sample[first - 1]) == 1
 
 
-def _parse(
-    data: bytes, first: Row, separator: str, width: int
-) -> tuple[Any, np.ndarray, list[Row]]:
-    """The rows of `width` cells as a table of text, their lines, and the other rows."""
-    others: dict[int, str] = {}
+def _parse(data: bytes, first: Row, separator: str, usual: int, width: int) -> tuple[Any, Any, Any]:
+    """A table of text with at least `width` columns, and each row's line and number of cells."""
+    ragged: dict[int, str] = {}
 
     def set_aside(row: Any) -> str:
-        others[row.number - 1] = row.text
+        ragged[row.number - 1] = row.text
         return "skip"
 
-    names = [str(i) for i in range(width)]
-    quoted = data.find(b'"', first.offset) >= 0
+    types, quoted = {str(i): pa.string() for i in range(usual)}, data.find(b'"', first.offset) >= 0
+    # Arrow gives an invalid row's number only when it reads on one thread.
+    read = pa.csv.ReadOptions(column_names=[*types], use_threads=False, block_size=MAX_LINE_BYTES)
+    parse = pa.csv.ParseOptions(delimiter=separator, invalid_row_handler=set_aside)
+    parse.newlines_in_values, parse.ignore_empty_lines = quoted, False
+    convert = pa.csv.ConvertOptions(column_types=types, check_utf8=False, null_values=[""])
+    convert.strings_can_be_null, convert.quoted_strings_can_be_null = True, usual > 1
     try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[first.offset :]),
-            # Arrow gives an invalid row's number only when it reads on one thread.
-            pyarrow.csv.ReadOptions(
-                column_names=names, use_threads=False, block_size=MAX_LINE_BYTES
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=separator,
-                newlines_in_values=quoted,
-                ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
-            ),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False,
-                column_types=dict.fromkeys(names, pa.string()),
-                null_values=[""],
-                strings_can_be_null=True,
-                quoted_strings_can_be_null=width > 1,
-            ),
-        )
+        text = pa.BufferReader(pa.py_buffer(data)[first.offset :])
+        table = pa.csv.read_csv(text, read, parse, convert)
     except pa.ArrowInvalid as error:
-        raise (_too_long("a row") if "straddl" in str(error) else error) from None
-    regular = np.ones(len(table) + len(others), bool)
-    regular[list(others)] = False
-    breaks = np.zeros(len(regular), np.int64)  # the line ends inside each row's quotes
-    if quoted:
-        breaks[list(others)] = [text.count("\n") for text in others.values()]
-        for cells in table.columns:
-            if Column("", cells, breaks).may_contain(b"\n"):
-                breaks[regular] += pc.count_substring(cells, "\n").fill_null(0).to_numpy()
-    lines = first.line + np.arange(len(regular)) + breaks.cumsum() - breaks
+        raise (ValueError(f"a row {_TOO_LONG}") if "straddl" in str(error) else error) from None
+    places = np.delete(np.arange(len(table) + len(ragged)), list(ragged))
+    breaks = np.zeros(len(table) + len(ragged), np.int64)  # the line ends inside each row's quotes
+    breaks[list(ragged)] = [text.count("\n") for text in ragged.values()]
+    for cells in table.columns if quoted else ():
+        if Column("", cells, places).may_contain(b"\n"):
+            breaks[places] += pc.count_substring(cells, "\n").fill_null(0).to_numpy()
+    lines = first.line + np.arange(len(breaks)) + breaks.cumsum() - breaks
     if breaks[-1] and data.count(b'"', first.offset) % 2:
-        raise ValueError(_unclosed(lines[-1]))
-    ragged = []
-    for index, text in others.items():
+        raise ValueError(f"line {lines[-1]} {_UNCLOSED}")
+    for index in range(usual, width + 1):  # The last takes what lies beyond a row's end.
+        table = table.append_column(str(index), pa.nulls(len(table), pa.string()))
+    widths = np.full(len(lines), usual)
+    if not ragged:
+        return table, lines, widths
+    added = []
+    for index, text in ragged.items():
         try:
             cells = next(csv.reader([text], delimiter=separator), [])
         except csv.Error:
-            raise ValueError(_unclosed(lines[index])) from None
-        if any(cell.strip() for cell in cells):
-            ragged.append(Row(int(lines[index]), [cell.strip() for cell in cells]))
-    return table, lines[regular], ragged
+            raise ValueError(f"line {lines[index]} {_UNCLOSED}") from None
+        widths[index], cells[width:] = len(cells), ["".join(cells[width:])]
+        added.append(dict(zip(table.column_names, cells, strict=False)))
+    table = pa.concat_tables([table, pa.Table.from_pylist(added, table.schema)])
+    return table.take(np.r_[places, list(ragged)].argsort()), lines, widths
 
 
 def _is_blank(cells: Any) -> np.ndarray:
     return pc.equal(pc.utf8_trim_whitespace(cells), "").fill_null(True).to_numpy()
 
 
-def _drop_blank_rows(table: Any, lines: np.ndarray) -> tuple[Any, np.ndarray]:
-    blank = np.flatnonzero(_is_blank(table[0]))
-    if table.num_columns == 1:
-        blank = blank[pc.not_equal(table[0].take(blank), "").fill_null(True).to_numpy()]
-    for cells in table.columns[1:]:
-        if not blank.size:
-            break
-        blank = blank[_is_blank(cells.take(blank))]
-    if not blank.size:
-        return table, lines
-    kept = np.ones(len(lines), bool)
-    kept[blank] = False
-    return table.filter(kept), lines[kept]
+def _filled_rows(table: Any, usual: int) -> np.ndarray:
+    blank = np.arange(len(table))
+    if usual == 1:  # There, "" is a missing value.
+        blank = blank[pc.not_equal(table[0], "").fill_null(True).to_numpy()]
+    for cells in table.columns:
+        blank = blank[_is_blank(cells.take(blank))] if blank.size else blank
+    return ~np.isin(np.arange(len(table)), blank)
 
 
-def _drop_footnotes(
-    table: Any, lines: np.ndarray, ragged: list[Row]
-) -> tuple[Any, np.ndarray, list[Row]]:
-    """Rows of words alone at the end, such as a source or a copyright."""
-    count, first = len(lines), None
-    for _ in range(_MAX_FOOTNOTES if table.num_columns > 1 else 0):
-        is_ragged = bool(ragged) and (not count or ragged[-1].line > lines[count - 1])
-        if not is_ragged and count < 2:
-            break
-        if is_ragged:
-            cells = ragged[-1].cells
-        else:
-            cells = [(c[count - 1].as_py() or "").strip() for c in table.columns[:32]]
+def _count_footnotes(table: Any, is_ragged: np.ndarray) -> int:
+    """The rows of words alone at the end, such as a source or a copyright."""
+    count = 0
+    while count < min(_MAX_FOOTNOTES, len(table) - 1):
+        first, *rest = ((cells[-1 - count].as_py() or "").strip() for cells in table.columns)
         # A sentence may be split at its commas, and a year may stand between two of them.
-        is_prose = is_ragged and 2 * sum(map(is_number, cells)) < len(cells)
-        has_words = re.search(r"[^\W\d]{2}", cells[0]) is not None
-        if not has_words or any(map(is_date, cells)) or (any(cells[1:]) and not is_prose):
+        is_prose = is_ragged[-1 - count] and 2 * sum(map(is_number, rest)) <= len(rest)
+        has_words = re.search(r"[^\W\d]{2}", first) is not None
+        if not has_words or any(map(is_date, (first, *rest))) or (any(rest) and not is_prose):
             break
-        if is_ragged:
-            first = ragged.pop().line
-        else:
-            first, count = lines[count - 1], count - 1
-    if first is None:
-        return table, lines, ragged
-    note(f"the text from line {first} on is not data: skipped")
-    return table[:count], lines[:count], ragged
-
-
-def _fit_width(
-    table: Any, lines: np.ndarray, ragged: list[Row], needed: int, width: int
-) -> tuple[list[Any], np.ndarray]:
-    """All rows in their order, as `width` columns. Only empty cells may be added or cut."""
-    wrong = [row for row in ragged if len(row.cells) < needed or any(row.cells[width:])][:1]
-    faults = np.full(len(lines), table.num_columns < needed)
-    for cells in table.columns[width:]:
-        faults |= ~_is_blank(cells)
-    if faults.any():
-        index = int(faults.argmax())
-        wrong.append(Row(lines[index], [cells[index].as_py() or "" for cells in table.columns]))
-    if wrong:
-        line, cells, _ = min(wrong)
-        raise ValueError(
-            f"line {line} has {len(cells)} cells, but the table has {needed} columns: "
-            f"correct or delete it (it begins {cells[0][:40]!r})"
-        )
-    empty = pa.chunked_array([pa.nulls(len(lines), pa.string())])
-    columns = [*table.columns, *[empty] * (width - table.num_columns)][:width]
-    if not ragged:
-        return columns, lines
-    lines = np.r_[lines, [row.line for row in ragged]]
-    order = lines.argsort()
-    added = zip(*((row.cells + [""] * width)[:width] for row in ragged), strict=True)
-    joined = (
-        pa.chunked_array([*a.chunks, pa.array(b)]) for a, b in zip(columns, added, strict=True)
-    )
-    return [cells.take(order) for cells in joined], lines[order]
+        count += 1
+    return count

@@ -16,11 +16,8 @@ def read_frame(frame: Any) -> list[Column]:
         raise ValueError("the table is empty")
     index, taken = frame.index, set(frame.columns)
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    named = [
-        (level.name, level)
-        for level in levels
-        if level.name not in taken and (level.name is not None or level.dtype.kind not in "iu")
-    ]
+    kept = [one for one in levels if one.name is not None or one.dtype.kind not in "iu"]
+    named = [(level.name, level) for level in kept if level.name not in taken]
     rows = np.arange(1, len(frame) + 1)
     return [
         Column(_name(name), pa.chunked_array([_cells(pd.Series(values))]), rows, "row")

@@ -1,18 +1,20 @@
-"""Finding the columns that tell a long table's series apart."""
+"""Finding the columns that tell a long table's series apart. An id is text, whatever it holds."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from .column import Column
-from .notes import note, quote_names
-from .numbers import is_numeric
+from .notes import flag, note
+from .numbers import is_number, is_word
 from .options import Reading
-from .series import find_columns
 from .times.calendars import at_clock_change
-from .times.dates import is_clock, is_date
+from .times.counters import is_count
+from .times.dates import is_clock
 from .times.parts import is_part_name
 from .times.stamps import Stamps
 
@@ -22,58 +24,67 @@ _ENTITIES = (
 )
 # These may name a series too, or only describe one, and change when it is renamed or regrouped.
 _ATTRIBUTES = "name|country|state|region|city|location|category|family|group"
-_ENTITY_NAME, _ID_NAME = (
-    re.compile(rf"(.*[ _.-])?({words})([ _.-]?(id|no|num|number))?|.*(?-i:[a-z](Id|ID))", re.I)
-    for words in (_ENTITIES, f"{_ENTITIES}|{_ATTRIBUTES}")
-)
 _SURE_NAME = re.compile(r"((unique|item|series|ts)[ _]?)?id|series([ _]?name)?", re.I)
+_ENTITY_NAME, _ATTRIBUTE_NAME = (
+    re.compile(rf"(.*[ _.-])?({words})([ _.-]?(id|no|num|number))?|.*(?-i:[a-z](Id|ID))", re.I)
+    for words in (_ENTITIES, _ATTRIBUTES)
+)
+# How strongly a column's name, or else its cells, suggest an id.
+_SURE, _ENTITY, _ATTRIBUTE, _WORDS, _NUMBERS = range(5)
 _MAX_CANDIDATES = 24
 _MIN_ROWS = 3  # in the average series
 
 
 def find_ids(columns: Sequence[Column], stamps: Stamps | None, reading: Reading) -> list[Column]:
     """The id columns; none if the table is one series."""
-    names = [column.name for column in columns]
-    given, earlier = reading.id_columns, reading.earlier.get("id_columns")
-    folded = {name.casefold() for name in names}
-    if given is None and earlier is not None and all(n.casefold() in folded for n in earlier):
-        given = earlier
-    if given is not None:
-        reading.found["id_columns"] = tuple(given)
-        return [columns[index] for index in find_columns(given, names)]
-
-    variables = {name.casefold() for name in reading.columns or ()}
-    free = [c for c in columns if c.name.casefold() not in variables and not is_part_name(c.name)]
+    taken = {name.casefold() for name in reading.wanted}
+    ranked = sorted((c for c in columns if not is_part_name(c.name)), key=_rank)
+    free = [c for c in ranked if c.name.casefold() not in taken][:_MAX_CANDIDATES]
+    free = [column for column in free if _groups_rows(column)]
     ids = _ids_of_repeats(free, stamps) if stamps else []
-    is_new = not ids
+    if stamps and has_repeats(stamps, ids):  # An id can be a static input too, if nothing else is.
+        inputs = {name.casefold() for name in reading.inputs}
+        named = [c for c in ranked if c.name.casefold() in inputs and _rank(c) < _NUMBERS]
+        ids = _ids_of_repeats(free + named, stamps) or ids
+    others = [column.numbers for column in columns if column.numbers is not None]
     for column in free:
-        if column not in ids and _splits_further(column, ids, stamps, columns):
+        if column not in ids and _splits_further(column, ids, stamps, others, reading):
             ids.append(column)
-    ids.sort(key=columns.index)
-    if ids and is_new and reading.format1:
-        note(f"this model took all rows for one series: --id-columns {ids[0].name} splits them")
-        return []
-    if ids:
-        reading.found["id_columns"] = tuple(column.name for column in ids)
-        note(
-            f"{series_numbers(ids).max() + 1:,} series, told apart by "
-            f"{quote_names([column.name for column in ids])}; --id-columns chooses others, "
-            "or '' for none"
-        )
-    return ids
+    return sorted(ids, key=columns.index)
 
 
-def series_numbers(ids: Sequence[Column]) -> np.ndarray:
+def series_numbers(ids: Sequence[Column], rows: int = 0) -> np.ndarray:
     """Each row's series, counted in order of appearance."""
-    numbers = ids[0].distinct[0]
+    numbers = ids[0].distinct[0] if ids else np.zeros(rows, np.int64)
     for column in ids[1:]:
         numbers = _combine_codes(numbers, column.distinct[0])
     return numbers
 
 
 def has_repeats(stamps: Stamps, ids: Sequence[Column]) -> bool:
-    keys = pd.factorize(stamps.instants)[0]
-    return _count_repeats(_combine_codes(keys, series_numbers(ids)) if ids else keys) > 0
+    times = pd.factorize(stamps.instants)[0]
+    return _count_repeats(_combine_codes(times, series_numbers(ids, len(times)))) > 0
+
+
+def ids_of_rows(candidates: Sequence[Column], rows: np.ndarray) -> list[Column]:
+    """The first columns that part rows which were alike. Failing those, the rows' numbers."""
+    ids: list[Column] = []
+    for column in (*candidates, Column("series", pa.chunked_array([rows + 1]), rows)):
+        if not ids or series_numbers([*ids, column]).max() > series_numbers(ids).max():
+            ids.append(column)
+    return ids
+
+
+def could_name_rows(column: Column) -> bool:
+    return _rank(column) < _NUMBERS
+
+
+def _rank(column: Column) -> int:
+    for rank, name in enumerate((_SURE_NAME, _ENTITY_NAME, _ATTRIBUTE_NAME)):
+        if name.fullmatch(column.name):
+            return rank
+    has_text = column.numbers is None and any(map(is_word, column.sample))
+    return _WORDS if has_text and not column.mostly(is_clock) else _NUMBERS
 
 
 def _combine_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -85,53 +96,39 @@ def _count_repeats(numbers: np.ndarray) -> int:
     return len(numbers) - int(numbers.max()) - 1
 
 
-def _is_label(column: Column) -> bool:
-    return not is_numeric(column) and not column.mostly(lambda c: is_date(c) or is_clock(c))
-
-
-def _is_whole(column: Column) -> bool:
-    return column.numbers is not None and not (column.numbers % 1 > 0).any()
-
-
-def _is_orderly(column: Column) -> bool:
-    """An id's values come in runs or in a cycle, while any count of sales may follow another."""
-    codes, words = column.distinct
-    return _combine_codes(codes[:-1], codes[1:]).max() < 3 * len(words)
-
-
 def _groups_rows(column: Column) -> bool:
-    return 1 < len(column.distinct[1]) <= len(column.lines) / _MIN_ROWS
+    """Bare numbers must also come in runs or in a cycle, while any sales may follow any others."""
+    codes, words = column.distinct
+    if not 1 < len(words) <= len(codes) / _MIN_ROWS:
+        return False
+    return _rank(column) < _NUMBERS or _combine_codes(codes[:-1], codes[1:]).max() < 3 * len(words)
 
 
 def _ids_of_repeats(columns: Sequence[Column], stamps: Stamps) -> list[Column]:
-    """The fewest columns under which times no longer repeat."""
+    """The fewest columns under which times no longer repeat, and the likeliest."""
     rows = ~at_clock_change(stamps.clock) if stamps.dated else np.ones(len(stamps.clock), bool)
     times = pd.factorize(stamps.instants[rows], sort=True)[0]
     if not times.size or not (repeats := _count_repeats(times)):
         return []
-    named = [c for c in columns if _ID_NAME.fullmatch(c.name) and (_is_whole(c) or _is_label(c))]
-    labels = [c for c in columns if c not in named and _is_label(c)]
-    most = 2 * np.bincount(times).max()
-
-    def pools() -> Iterator[list[Column]]:
-        yield named
-        yield named + labels
-        numbers = (c for c in columns[:_MAX_CANDIDATES] if c.numbers is not None and c not in named)
-        yield named + labels + [c for c in numbers if len(c.distinct[1]) <= most and _is_orderly(c)]
-
-    for pool in pools():
-        candidates = [column for column in pool[:_MAX_CANDIDATES] if _groups_rows(column)]
-        ids, left = _separate(times, {c: c.distinct[0][rows] for c in candidates}, pool is named)
+    for rank in (_ATTRIBUTE, _WORDS, _NUMBERS):
+        pool = {column: column.distinct[0][rows] for column in columns if _rank(column) <= rank}
+        ids, left = _separate(times, dict(pool), rank == _ATTRIBUTE)
         if not ids or left > repeats / 10:
             continue
         # Any column may differ at a few repeated times by chance. Real series are dense or overlap.
         series = pd.factorize(series_numbers(ids)[rows])[0]
         spans = pd.Series(times).groupby(series).agg(["min", "max"])
         is_dense = len(times) >= 0.8 * (spans["max"] - spans["min"] + 1).sum()
-        is_labelled = all(column in named + labels for column in ids)
-        overlaps = is_labelled and repeats >= (0.05 if pool is named else 0.4) * len(times)
-        if len(spans) <= len(times) / _MIN_ROWS and (is_dense or overlaps):
-            return ids
+        overlaps = rank < _NUMBERS and repeats >= (0.05 if rank < _WORDS else 0.4) * len(times)
+        if len(spans) > len(times) / _MIN_ROWS or not (is_dense or overlaps):
+            continue
+        for other, codes in pool.items():  # Such as a team, and its place in that week's ranking.
+            crosses = _combine_codes(series, codes).max() > 2 * max(len(spans), codes.max())
+            is_as_good = len(ids) == 1 and _count_repeats(_combine_codes(times, codes)) <= left
+            if crosses and is_as_good and _rank(other) == _rank(ids[0]):
+                one, two = (flag("id-columns", column.name) for column in (ids[0], other))
+                raise ValueError(f"two columns give different series: pass {one} or {two}")
+        return ids
     return []
 
 
@@ -142,10 +139,7 @@ def _separate(
     ids: list[Column] = []
     keys = times
     while candidates and (left := _count_repeats(keys)):
-        counts = {
-            column: _count_repeats(_combine_codes(keys, codes))
-            for column, codes in candidates.items()
-        }
+        counts = {c: _count_repeats(_combine_codes(keys, codes)) for c, codes in candidates.items()}
         best = min(counts, key=counts.__getitem__)
         # A few repeats that remain are mistakes, which some column would hide by chance.
         if counts[best] == left or (ids and not is_named and left < 0.02 * len(times)):
@@ -156,40 +150,49 @@ def _separate(
 
 
 def _splits_further(
-    column: Column, ids: list[Column], stamps: Stamps | None, columns: Sequence[Column]
+    column: Column, ids: list[Column], stamps: Stamps | None, numbers: list[Any], reading: Reading
 ) -> bool:
-    """Whether it names series that never share a time. A column such as `status` looks the same,
-    so it needs an id-like name, or values that jump where it changes."""
-    is_named = (_ENTITY_NAME if ids else _ID_NAME).fullmatch(column.name) is not None
-    is_label = _is_label(column)
-    if not (is_label or (is_named and _is_whole(column))) or not _groups_rows(column):
-        return False
-    series = series_numbers(ids) if ids else np.zeros(len(column.lines), np.int64)
-    split = _combine_codes(series, column.distinct[0])
+    """Whether it names series that never share a time. A column such as `status` looks the same.
+
+    An id's name settles that, and so do words at which the values jump. Failing both, dates that
+    run on show one series. Without dates, there are two readings.
+    """
+    (codes, words), rank = column.distinct, _rank(column)
+    series = series_numbers(ids, len(codes))
+    split = _combine_codes(series, codes)
     if not series.max() < split.max() < len(split) / _MIN_ROWS:
         return False
-    if _SURE_NAME.fullmatch(column.name) and (not ids or is_label):
-        return True
-    if "" in column.distinct[1]:
-        return False
-    if is_label and not ids and _ENTITY_NAME.fullmatch(column.name):
-        return True
     order = np.lexsort((stamps.instants, series)) if stamps else series.argsort(kind="stable")
-    changes = np.flatnonzero(np.diff(split[order])) + 1
-    if len(changes) > split.max():  # not in blocks
-        return False
-    changes = changes[series[order[changes]] == series[order[changes - 1]]]
-    values = (c.numbers for c in columns[:_MAX_CANDIDATES] if c is not column)
-    return is_named or any(_jumps(one[order], changes) for one in values if one is not None)
+    split, count = split[order], split.max() + 1
+    changes = np.flatnonzero(np.diff(split))
+    in_blocks = len(changes) < count and "" not in words
+    takes_turns = len(changes) > count and (split[count:] == split[:-count]).mean() > 0.9
+    is_text, is_orderly = any(map(is_word, words)), in_blocks or takes_turns
+    changes = changes[np.diff(series[order])[changes] == 0]
+    jumps = in_blocks and any(_jumps(one[order], changes) for one in numbers[:_MAX_CANDIDATES])
+    is_named = (
+        (rank == _SURE and (is_text or not ids))
+        or (rank == _ENTITY and is_text and not ids and "" not in words)
+        or (in_blocks and rank <= (_ENTITY if ids else _ATTRIBUTE))
+    )
+    if reading.legacy and not ids:  # Its own table has no ids, unless it took this one for none.
+        is_plain = is_count(column) or not column.mostly(is_number)
+        if is_named and is_plain and not reading.format1:
+            return True
+    elif is_named or (jumps and is_text):
+        return True
+    with_it, without = (flag("id-columns", *(c.name for c in one)) for one in ([*ids, column], ids))
+    is_open = not (stamps or reading.legacy or reading.date_column == "")
+    if is_open and is_orderly and (rank < _NUMBERS or jumps):
+        doubt = f"column {column.name!r} may tell {count:,} series apart, or describe the rows"
+        raise ValueError(f"{doubt}: pass {with_it} or {without}")
+    if is_orderly or rank <= _ENTITY:
+        note(f"column {column.name!r} is not taken for an id; {with_it} splits the rows by it")
+    return False
 
 
 def _jumps(values: np.ndarray, changes: np.ndarray) -> bool:
-    """Whether the ten values after most changes lie well clear of the ten before."""
-
-    def is_clear(row: int) -> bool:
-        before, after = values[max(row - 10, 0) : row], values[row : row + 10]
-        spreads = np.ptp(before), np.ptp(after)
-        is_varied = min(len(before), len(after)) == 10 and min(spreads) > 0
-        return is_varied and abs(after.mean() - before.mean()) > 1.5 * max(spreads)
-
-    return bool(np.mean([is_clear(row) for row in changes[:100]]) >= 0.5)
+    """Whether, at most changes, values that vary make a step far beyond their usual ones."""
+    steps = np.nan_to_num(np.abs(np.diff(values)))
+    usual = np.quantile(np.delete(steps, changes), 0.75)
+    return bool(usual > 0 and (steps[changes] > 4 * usual).mean() >= 0.5)

@@ -1,5 +1,6 @@
 """Telling the user what was decided."""
 
+import shlex
 import warnings
 from collections.abc import Sequence
 
@@ -15,6 +16,14 @@ def note(message: str) -> None:
 def quote_names(names: Sequence[str], limit: int = 12) -> str:
     more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return ", ".join(map(repr, names[:limit])) + more
+
+
+def flag(name: str, *values: str) -> str:
+    """Ready to be pasted into a shell, whatever a file holds. A list is quoted as CSV."""
+    if name in ("id-columns", "missing"):
+        values = tuple('"' + v.replace('"', '""') + '"' if {*v} & {*',"'} else v for v in values)
+    text = ",".join(values)
+    return f"--{name}{'=' if text.startswith('-') else ' '}{shlex.quote(text)}"
 
 
 def counted(count: int, noun: str) -> str:

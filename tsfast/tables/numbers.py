@@ -4,18 +4,19 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .column import BLANKS, RARE_BLANKS, Column, cast_numbers
-from .notes import note, quote_names
+from .notes import flag, note
 from .options import Reading
 
 _UNIT_SIGN = re.compile(r"\s*[$€£¥₩₹%]\s*")
 _THOUSANDS = {".": ", '\u2019", ",": ". '\u2019"}
-_EITHER_MARK = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"
+_TRUTHS = {"true": 1.0, "false": 0.0}
 
 
 def _number_pattern(decimal: str) -> re.Pattern[str]:
@@ -45,93 +46,63 @@ def to_number(cell: str, decimal: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def is_word(cell: str) -> bool:
+    return not is_number(cell) and cell.lower() not in BLANKS
+
+
 def is_numeric(column: Column) -> bool:
     return column.numbers is not None or column.mostly(is_number)
 
 
 def find_decimal_mark(columns: Sequence[Column], reading: Reading) -> str:
-    """The mark shown by the first number that can be read in one way only."""
-    separator = reading.found.get("separator")
-    earlier = reading.earlier.get("decimal")
-    earlier = earlier if reading.earlier.get("separator") == separator else None
+    """The user's mark, or the one shown by the first number that can be read in one way only."""
+    separator, record = reading.found.get("separator"), reading.earlier
+    earlier = record.get("decimal") if record.get("separator") == separator else None
     # 1.234 is suspect only between semicolons, the mark of a decimal-comma locale.
     suspect = "[.,]" if separator == ";" or earlier == "," else ","
-    if suspect == "," and all(column.numbers is not None for column in columns):
-        return "."
+    if reading.decimal or (suspect == "," and all(c.numbers is not None for c in columns)):
+        return reading.decimal or "."
     doubt = None
-    for column in columns:
-        if not column.may_contain(b",") and not column.may_contain(b"."):
-            continue
-        if mark := _unambiguous_mark(column.sample):
-            return mark
-        cells = column.text()
-        unsure = pc.match_substring_regex(cells, _EITHER_MARK)
-        telling = pc.and_not(pc.match_substring_regex(cells, "[.,]"), unsure)
-        if mark := _unambiguous_mark(pc.unique(cells.filter(telling)).to_pylist()):
-            return mark
-        index = pc.index(pc.and_(unsure, pc.match_substring_regex(cells, suspect)), True).as_py()
-        if not doubt and index >= 0 and is_number(column.cell(index)):
-            with_point, with_comma = (to_number(column.cell(index), mark) for mark in ".,")
-            doubt = f"{column.describe(index)} could be {with_point:g} or {with_comma:g}"
+    for column in (c for c in columns if c.may_contain(b",") or c.may_contain(b".")):
+        for cell in column.distinct[1]:
+            point, comma = to_number(cell, "."), to_number(cell, ",")
+            if (point is None) != (comma is None):
+                return "," if point is None else "."
+            if not doubt and point is not None and re.search(suspect, cell):
+                where = column.describe(pc.index(column.text(), cell).as_py())
+                doubt = f"{where} could be {point:g} or {comma:g}"
     if doubt and not earlier:
         raise ValueError(f"{doubt}: pass --decimal . or --decimal ,")
     return earlier or "."
 
 
-def _unambiguous_mark(cells: Sequence[str]) -> str | None:
-    for cell in cells:
-        with_point, with_comma = to_number(cell, "."), to_number(cell, ",")
-        if (with_point is None) != (with_comma is None):
-            return "," if with_point is None else "."
-    return None
+def parse_numbers(column: Column, decimal: str, missing: Sequence[str] | None = None) -> np.ndarray:
+    """A column as float64, with NaN for its missing values."""
+    if decimal == "." or not column.may_contain(b"."):
+        values = column.numbers
+        if values is None and decimal == "," and column.is_string:
+            values = cast_numbers(pc.replace_substring(column.cells, ",", "."))
+        if values is not None and not np.isinf(values).any():
+            return values
+    # Arrow takes the grouped numbers, and Python each distinct cell that is left.
+    cells, blanks = column.text(), BLANKS | {word.lower() for word in missing or ()}
+    is_regular = pc.match_substring_regex(cells, f"^{_PATTERNS[decimal].pattern}$")
+    digits = pc.if_else(is_regular, cells, None)
+    digits = pc.replace_substring_regex(digits, f"[{_THOUSANDS[decimal]}]", "")
+    values = pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy().copy()
+    rest = np.flatnonzero(~np.isfinite(values))
+    odd = replace(column, cells=cells.take(rest), lines=column.lines[rest])
 
+    def parse(cell: str) -> float:
+        if (word := cell.lower()) in RARE_BLANKS:
+            note(f"{cell!r} among the numbers is read as a missing value")
+        value = math.nan if word in blanks else _TRUTHS.get(word, to_number(cell, decimal))
+        if value is None:
+            mark = f" with the file's decimal mark {decimal!r}" if is_number(cell) else ""
+            where = odd.describe(odd.each(cell.__eq__).argmax())
+            cure = f"correct it, pass {flag('missing', *missing or (), cell)}, or choose --columns"
+            raise ValueError(f"{where} is not a finite number{mark}: {cure}")
+        return value
 
-class NumberParser:
-    """Gives columns as float64, with NaN for their missing values."""
-
-    def __init__(self, decimal: str, missing: Sequence[str] = ()) -> None:
-        self._decimal = decimal
-        self._blanks = BLANKS | {word.lower() for word in missing}
-        self._rare_blanks: dict[str, str] = {}
-
-    def __call__(self, column: Column) -> np.ndarray:
-        if self._decimal == "." or not column.may_contain(b"."):
-            values = column.numbers
-            if values is None and self._decimal == "," and column.is_string:
-                values = cast_numbers(pc.replace_substring(column.cells, ",", "."))
-            if values is not None and not np.isinf(values).any():
-                return values
-        return self._parse_any_spelling(column)
-
-    def _parse_any_spelling(self, column: Column) -> np.ndarray:
-        """Arrow takes the grouped numbers, and Python each distinct cell that is left."""
-        cells = column.text()
-        regular = pc.match_substring_regex(cells, f"^{_PATTERNS[self._decimal].pattern}$")
-        digits = pc.if_else(regular, cells, None)
-        for mark in _THOUSANDS[self._decimal]:
-            digits = pc.replace_substring(digits, mark, "")
-        values = pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy().copy()
-        rest = np.flatnonzero(~np.isfinite(values))
-        odd = cells.take(rest).combine_chunks().dictionary_encode()
-        codes, parsed = odd.indices.to_numpy(), []
-        for code, cell in enumerate(odd.dictionary.to_pylist()):
-            value = math.nan if cell.lower() in self._blanks else to_number(cell, self._decimal)
-            if value is None:
-                mark = f" with the file's decimal mark {self._decimal!r}" if is_number(cell) else ""
-                row = rest[np.argmax(codes == code)]
-                raise ValueError(
-                    f"{column.describe(row)} is not a finite number{mark}: "
-                    "correct it, name it with --missing, or leave the column out with --columns"
-                )
-            if cell.lower() in RARE_BLANKS:
-                self._rare_blanks.setdefault(cell, column.name)
-            parsed.append(value)
-        values[rest] = np.array(parsed)[codes]
-        return values
-
-    def note_blanks(self) -> None:
-        if self._rare_blanks:
-            note(
-                f"{quote_names(list(self._rare_blanks))} among the numbers, as in column "
-                f"{next(iter(self._rare_blanks.values()))!r}, is read as a missing value"
-            )
+    values[rest] = odd.each(parse)
+    return values

@@ -1,11 +1,12 @@
 """How a table is to be read, and how it was."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 GAP_POLICIES = ("auto", "error", "mask", "ignore")
+LAYOUTS = ("columns", "rows", "grid")
 # Stands in for the record that a checkpoint of format 1 lacks. Checkpoints store its key.
 FORMAT1_READING = {"literal": True}
 
@@ -15,6 +16,8 @@ class Reading:
     """The options of `read_table`, and two records of plain values that a checkpoint can hold.
 
     Attributes:
+        target: The column to forecast, which is therefore no id and no date.
+        text_inputs: The inputs that held text in training. By default their cells decide.
         found: What this reading has settled so far.
         earlier: The same of the training table. It decides only what this table leaves open, so
             a table that is spelled in another way still reads.
@@ -31,12 +34,16 @@ class Reading:
     encoding: str | None = None
     header_line: int | None = None
     gaps: str | None = None
+    sheet: str | None = None
+    layout: str | None = None
+    target: str | None = None
+    text_inputs: Collection[str] | None = None
     earlier: Mapping[str, Any] = field(default_factory=dict)
     found: dict[str, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         allowed = {"date_order": DATE_ORDERS, "decimal": (".", ","), "gaps": GAP_POLICIES}
-        for name, choices in allowed.items():
+        for name, choices in (allowed | {"layout": LAYOUTS}).items():
             if (value := getattr(self, name)) not in (None, *choices):
                 raise ValueError(f"{name} must be one of {choices}, got {value!r}")
         for name in ("columns", "inputs", "id_columns", "missing"):
@@ -58,5 +65,15 @@ class Reading:
         return "literal" in self.earlier
 
     @property
+    def legacy(self) -> bool:
+        """Whether the model is older than the record of a layout, and so than the refusals of what
+        can be read in two ways. Its table must be read as it was in training, right or wrong."""
+        return bool(self.earlier) and "layout" not in self.earlier
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*(self.columns or ()), *filter(None, [self.target]))
+
+    @property
     def wanted(self) -> tuple[str, ...]:
-        return (*(self.columns or ()), *self.inputs)
+        return (*self.variables, *self.inputs)

@@ -4,8 +4,8 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +13,22 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .column import Column, is_missing
-from .delimited import is_row_index, read_delimited
+from . import layouts
+from .column import Column, heading, named
+from .files import read_file
 from .frames import read_frame
-from .ids import find_ids, has_repeats, series_numbers
-from .notes import note, quote_names
-from .numbers import NumberParser, find_decimal_mark, is_number, is_numeric
+from .ids import find_ids, has_repeats, ids_of_rows, series_numbers
+from .notes import flag, note, quote_names
+from .numbers import find_decimal_mark, is_numeric, is_word, parse_numbers
 from .options import Reading
 from .sentinels import mask_sentinels
-from .series import Groups, MissingColumnError, TimeSeries, find_columns
-from .text import to_utf8
-from .times.dates import is_date
-from .times.parts import repeats_the_date
-from .times.stamps import Stamps, find_stamps
+from .series import Groups, MissingColumnError, TimeSeries, observed_ends, take_rows
+from .times.counters import is_count, names_time, runs_in_order
+from .times.parts import is_part_name, repeats_the_date
+from .times.stamps import Stamps, find_stamps, read_stamps
 from .times.timeline import build_timeline
 
 _ROW_NUMBER = re.compile(r"id|no\.?|row([ _]?(id|names))?|index|instant|unnamed: 0", re.IGNORECASE)
-_QUANTITY = re.compile(r"\W*\d[\d.,]* ?[^\d\s]+\d?")
-_YEAR_OR_DAY = re.compile(r"(19|20)\d\d( \[YR\d{4}\])?|d_\d+")
 _FEW_LABELS = 12
 
 
@@ -38,175 +36,196 @@ def read_source(source: Any, reading: Reading) -> TimeSeries:
     if isinstance(source, pd.DataFrame | pd.Series):
         return _to_series(read_frame(source), reading)
     if not isinstance(source, str | os.PathLike):
-        raise TypeError(
-            f"expected a TimeSeries, a DataFrame or a path, not {type(source).__name__}"
-        )
+        raise TypeError(f"expected a TimeSeries, DataFrame or path, not {type(source).__name__}")
     try:
-        return _to_series(_read_file(Path(source), reading), reading)
+        return _to_series(read_file(Path(source).read_bytes(), reading), reading)
     except ValueError as error:
         kind = MissingColumnError if isinstance(error, MissingColumnError) else ValueError
         raise kind(f"{source}: {error}") from None
 
 
-def _read_file(path: Path, reading: Reading) -> list[Column]:
-    data = path.read_bytes()
-    if not data.startswith(b"PAR1") or b"\0" not in data:
-        data = to_utf8(data, reading)  # Rebinding frees the original bytes.
-        return read_delimited(data, reading)
-    try:
-        return read_frame(pd.read_parquet(pa.BufferReader(data)))
-    except (pa.ArrowInvalid, OSError) as error:
-        raise ValueError(f"this Parquet file is damaged: write it again ({error})") from None
-
-
 def _to_series(table: list[Column], reading: Reading) -> TimeSeries:
+    if grid := layouts.from_grid(table, reading):
+        table, reading.date_column = grid, ",".join(column.name for column in grid[-3:-1])
     stamps = find_stamps(table, reading)
-    columns = _other_columns(table, stamps)
-    ids = find_ids(columns, stamps, reading)
-    if stamps and stamps.doubtful and (has_repeats(stamps, ids) or not (ids or stamps.dated)):
-        stamps, columns = None, _other_columns(table, None)
-    if stamps is None:
-        _check_orientation(columns, reading)
-        _warn_of_blank_rows(table[0].lines if not ids else ())
-    series = series_numbers(ids) if ids else np.zeros(len(table[0].lines), np.int64)
+    steps = {} if grid else layouts.find_steps(table, stamps, reading)
+    layout = "grid" if grid else "rows" if steps else "columns"
+    if reading.layout not in (None, layout):
+        raise ValueError("--layout grid needs years and 12 more columns, and rows needs numbers")
+    if not reading.legacy:
+        reading.found["layout"] = layout
+    series = _from_rows(table, steps, reading) if steps else _from_columns(table, stamps, reading)
+    if layout != "columns":  # Empty cells fill these out to a rectangle. They are no steps.
+        ends = observed_ends(series.values[:, :1], series.bounds)
+        series = take_rows(series, series.bounds[:-1], ends)
+    return replace(series, reading=reading.found)
+
+
+def _from_columns(table: list[Column], stamps: Stamps | None, reading: Reading) -> TimeSeries:
+    stamps, columns, ids = _find_order(table, stamps, reading)
+    series = series_numbers(ids, len(table[0].lines))
     first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(series), prepend=-1))
-
-    inputs = _named(columns, reading.inputs)
-    variables = _named(columns, reading.columns or ()) or _find_variables(
-        [c for c in columns if c not in ids and c not in inputs],
-        stamps,
-        first_rows[series],
-        reading,
-    )
-    chosen = list(dict.fromkeys(variables + inputs))
-    _check_names(chosen, columns)
-    labelled = [column for column in inputs if column in ids or _holds_labels(column)]
-    values = _parse(chosen, labelled, series, reading)
-    timeline = build_timeline(stamps, series, values, reading)
-
-    keys = {column.name: _keys(column, first_rows) for column in ids}
-    return TimeSeries(
-        timeline.values,
-        [column.name for column in chosen],
-        timeline.times,
-        timeline.step if ids or timeline.counter is None else None,
-        (stamps.column.name or "date") if stamps else "date",
-        groups=Groups(keys, timeline.bounds) if ids else None,
-        calendar=timeline.calendar,
-        counter=timeline.counter if ids else None,
-        labels={column.name: column.distinct[1] for column in labelled},
-        reading=reading.found,
-    )
+    inputs, variables = named(columns, reading.inputs), named(columns, reading.columns or ())
+    free = [column for column in columns if column not in ids and column not in inputs]
+    variables = variables or _find_variables(free, stamps, first_rows[series], reading)
+    chosen, counts = list(dict.fromkeys(variables + inputs)), Counter(c.name for c in columns)
+    if twice := [column.name for column in chosen if counts[column.name] > 1]:
+        raise ValueError(f"two columns are named {twice[0]!r}: rename one")
+    values, labels = _parse(chosen, _text_inputs(inputs, ids, first_rows[series], reading), reading)
+    names = [column.name for column in chosen]
+    mask_sentinels(values, [None if name in labels else name for name in names], series, reading)
+    found = build_timeline(stamps, series, values, reading)
+    groups = _groups(ids, first_rows, found.bounds) if ids else None
+    if not ids and found.counter is not None:  # One series' forecast is numbered from 1.
+        found = replace(found, counter=None, step=None)
+    return replace(found, columns=names, groups=groups, labels=labels)
 
 
-def _other_columns(table: list[Column], stamps: Stamps | None) -> list[Column]:
-    columns = [column for column in table if not stamps or column not in stamps.sources]
+def _from_rows(table: list[Column], steps: dict[Column, Any], reading: Reading) -> TimeSeries:
+    """The timeline is built once, with each series as a variable, and then they are stacked."""
+    others, rows = _with_names([c for c in table if c not in steps]), np.arange(len(table[0].lines))
+    inputs, name = named(others, reading.inputs), (*reading.variables, "value")[0]
+    ids = named(others, reading.id_columns, reading.earlier.get("id_columns"))
+    ids = ids_of_rows(ids or sorted(others, key=lambda c: (c in inputs, -len(c.distinct[1]))), rows)
+    told = quote_names([column.name for column in ids])
+    note(f"each row is read as a series, told apart by {told}; --layout columns makes it a step")
+    if left := [column.name for column in others if column not in ids + inputs]:
+        note(f"{quote_names(left)}: left out (--static can take it)")
+    cells, labels = _parse([*inputs, *steps], _text_inputs(inputs, ids, rows, reading), reading)
+    times = pa.chunked_array([list(steps.values())])
+    places = np.flatnonzero([column in steps for column in table])
+    headings = Column("date" if times.type == "string" else "step", times, places + 1, "heading")
+    stamps = read_stamps(headings, [], reading)
+    found = build_timeline(stamps, np.zeros_like(places), cells[:, len(inputs) :].T, reading)
+    each, series = np.tile(np.arange(len(found)), len(rows)), rows.repeat(len(found))
+    values = np.column_stack((found.values.T.ravel(), cells[series, : len(inputs)]))
+    mask_sentinels(values[:, :1], [name], series, reading)
+    times, counter = (None if one is None else one[each] for one in (found.times, found.counter))
+    groups = _groups(ids, rows, len(found) * np.arange(len(rows) + 1))
+    fields: Any = {"columns": [name, *(c.name for c in inputs)], "groups": groups, "labels": labels}
+    return replace(found, values=values, times=times, counter=counter, **fields)
+
+
+def _find_order(
+    table: list[Column], stamps: Stamps | None, reading: Reading
+) -> tuple[Stamps | None, list[Column], list[Column]]:
+    """What orders the rows, the other columns, and the ids among those. Each choice is noted."""
+    columns = _with_names([c for c in table if not stamps or c not in stamps.sources])
+    given = named(columns, reading.id_columns, reading.earlier.get("id_columns"))
+    ids = find_ids(columns, stamps, reading) if given is None else given
+    if stamps and stamps.doubtful and not _orders_rows(table, stamps, ids, reading):
+        return _find_order(table, None, reading)
+    if ids or given is not None:
+        reading.found["id_columns"] = tuple(column.name for column in ids)
+    if ids and given is None:
+        none = "" if stamps and has_repeats(stamps, []) else ", and --id-columns '' none"
+        names, count = quote_names([column.name for column in ids]), series_numbers(ids).max() + 1
+        note(f"{count:,} series, told apart by {names}; --id-columns chooses others{none}")
+        if (blank := ids[0].each("".__eq__)).mean() > 0.5 and len(ids) == 1:
+            ids[0].refuse(blank, "is no id: fill in every row's")
+    if not stamps and not ids and (jumps := np.diff(lines := table[0].lines) > 1).any():
+        blank = f"line {lines[jumps.argmax()] + 1} is blank and was skipped"
+        warnings.warn(f"{blank}: if it is a time step, write NA in each cell", stacklevel=2)
+    if not stamps and reading.date_column is None and len(table) > 1:
+        note("no column is taken for the time, so the rows count as oldest first")
+    return stamps, columns, ids
+
+
+def _orders_rows(table: list[Column], stamps: Stamps, ids: list[Column], reading: Reading) -> bool:
+    """Whether a column that counts is the time. It is, if its name or its repeats say so."""
+    column, repeats = stamps.column, has_repeats(stamps, ids)
+    if reading.legacy:
+        return not repeats and bool(ids or stamps.dated)
+    name = heading(column, table)
+    is_named = stamps.dated or names_time(name) or column.numbers is None
+    as_time, as_variable = flag("date-column", name), "--date-column ''"
+    if repeats and is_named and not is_part_name(name) and runs_in_order(stamps.clock):
+        raise ValueError(f"{name!r} counts the rows, but repeats: add an id, or pass {as_variable}")
+    if not (repeats or is_named or has_repeats(stamps, [])):
+        if (np.diff(stamps.clock) < 0).any():
+            raise ValueError(f"{name!r} may order the rows: pass {as_time} or {as_variable}")
+        if not _counts_rows(column):
+            note(f"column {name!r} rises by equal steps, and is forecast; {as_time} is the time")
+            return False
+    if not repeats:
+        note(f"column {name!r} orders the rows; {as_variable} takes them as they come")
+        reading.found["date_columns"] = (name,)
+    return not repeats
+
+
+def _counts_rows(column: Column, series: Any = 0) -> bool:
+    """Whether it holds consecutive whole numbers, each at most once in a series."""
+    if not is_count(column) or not 0 < np.ptp(values := column.numbers) < len(values):
+        return False
+    is_dense = len(np.unique(values)) > 0.9 * np.ptp(values)
+    return is_dense and len(np.unique(values + series * len(values))) == len(values)
+
+
+def _with_names(columns: list[Column]) -> list[Column]:
     return [c if c.name else replace(c, name=f"column{i + 1}") for i, c in enumerate(columns)]
 
 
-def _named(columns: list[Column], names: Sequence[str]) -> list[Column]:
-    return [columns[index] for index in find_columns(names, [column.name for column in columns])]
-
-
-def _find_variables(
-    columns: list[Column], stamps: Stamps | None, first_rows: np.ndarray, reading: Reading
-) -> list[Column]:
-    """`first_rows` has, for each row, the first row of its series."""
+def _find_variables(columns: list[Column], stamps: Any, firsts: Any, reading: Reading) -> Any:
+    """The columns to forecast. `firsts` has, for each row, the first row of its series."""
 
     def reason_to_skip(column: Column) -> str | None:
-        if _holds_labels(column):
+        name, values = column.name, column.numbers
+        if name.casefold() != (reading.target or "").casefold() and _holds_labels(column, firsts):
             return "text"
-        if reading.format1:
+        if reading.format1 or len(columns) == 1 or name == reading.target or values is None:
             return None
-        if _ROW_NUMBER.fullmatch(column.name) and is_row_index(column):
-            return "row numbers"
         if stamps and stamps.dated and repeats_the_date(column, stamps.clock):
             return "a part of the date"
-        if first_rows.any() and column.numbers is not None and len(columns) > 1:
-            is_static = (column.numbers == column.numbers[first_rows]).all()
-            return "one value for each series, as --static takes" if is_static else None
-        return None
+        is_index = values[0] in (0, 1) and (np.diff(values) == 1).all()
+        if _ROW_NUMBER.fullmatch(name) and is_index:
+            return "row numbers"
+        if not reading.legacy and reading.date_column != "" and _counts_rows(column, firsts):
+            if names_time(name) or _ROW_NUMBER.fullmatch(name):
+                return "row numbers"
+            note(f"column {name!r} counts the rows, but is forecast; --columns chooses others")
+        return "one value a series" if firsts.any() and (values == values[firsts]).all() else None
 
     by_reason: dict[str | None, list[Column]] = {}
     for column in columns:
         by_reason.setdefault(reason_to_skip(column), []).append(column)
-    variables = by_reason.pop(None, [])
-    if not variables:  # `12 kg` is then a number to be corrected, and parsing it says so
-        variables = [c for c in by_reason.get("text", ()) if c.mostly(_QUANTITY.fullmatch)][:1]
-        by_reason = {} if variables else by_reason
+    if not (variables := by_reason.pop(None, [])):
+        first = "".join(f" ({column.describe(0)})" for column in columns[:1])
+        cure = "write bare numbers, separated by commas, semicolons or tabs"
+        raise ValueError(f"there is no column of numbers to forecast{first}: {cure}")
     for held, group in by_reason.items():
         names = quote_names([column.name for column in group])
         subject = f"columns {names} hold" if len(group) > 1 else f"column {names} holds"
-        advice = "--columns keeps it"
-        if held == "text":
-            advice = "--id-columns, --static and --future take text"
-        note(f"{subject} {held}: left out ({advice})")
-    if not variables:
-        raise ValueError(
-            "there is no column of numbers to forecast: cells must be separated by commas, "
-            "semicolons or tabs"
-        )
+        takers = "--id-columns, --static or --future" if held == "text" else "--columns or --future"
+        note(f"{subject} {held}: left out ({takers} can take it)")
     return variables
 
 
-def _holds_labels(column: Column) -> bool:
-    """Words, or a few codes of which some are numbers. One word among numbers is a mistake."""
-    if column.numbers is not None or not column.sample:
-        return False
-    if not is_numeric(column):
-        return True
-    if len(set(column.sample)) > _FEW_LABELS:
+def _holds_labels(column: Column, firsts: np.ndarray) -> bool:
+    """Words, or codes of which some are numbers. One word among numbers is a mistake."""
+    if column.numbers is not None or not column.sample or not is_numeric(column):
+        return column.numbers is None and bool(column.sample)
+    if not firsts.any() and len(set(column.sample)) > _FEW_LABELS:
         return False
     rows, words = column.distinct
-    if len(words) > _FEW_LABELS:
-        return False
-    odd = np.array([not is_number(word) and not is_missing(word) for word in words])[rows]
-    return bool(odd.sum() > max(0.01 * len(rows), 2))
+    are_codes = len(words) <= _FEW_LABELS or (rows == rows[firsts]).all()
+    return bool(are_codes and column.each(is_word).sum() > max(0.01 * len(rows), 2))
 
 
-def _parse(
-    columns: list[Column], labelled: list[Column], series: np.ndarray, reading: Reading
-) -> np.ndarray:
-    """The values in the rows' order. Text becomes an index into its column's labels."""
-    numeric = [column for column in columns if column not in labelled]
-    decimal = reading.found["decimal"] = str(reading.decimal or find_decimal_mark(numeric, reading))
-    parse = NumberParser(decimal, reading.missing or ())
-    values = np.stack([np.zeros(len(series)) if c in labelled else parse(c) for c in columns], 1)
-    parse.note_blanks()
-    mask_sentinels(values, [column.name for column in columns], series, reading)
-    for column in labelled:
-        values[:, columns.index(column)] = column.distinct[0]
-    return values
+def _text_inputs(inputs: list[Column], ids: list[Column], firsts: Any, reading: Reading) -> Any:
+    if reading.text_inputs is None:
+        return {column for column in inputs if column in ids or _holds_labels(column, firsts)}
+    return set(named(inputs, [name for name in reading.inputs if name in reading.text_inputs]))
 
 
-def _keys(column: Column, rows: np.ndarray) -> np.ndarray:
-    cells = column.text() if column.is_string else column.cells
-    return np.array(cells.take(rows).to_pylist(), dtype=object)
+def _parse(columns: list[Column], text: set[Column], reading: Reading) -> tuple[np.ndarray, Any]:
+    """The values in the rows' order, and the labels that a column of `text` is indices into."""
+    mark = find_decimal_mark([column for column in columns if column not in text], reading)
+    parse = partial(parse_numbers, decimal=mark, missing=reading.missing)
+    values = np.stack([c.distinct[0] if c in text else parse(c) for c in columns], 1, dtype=float)
+    reading.found["decimal"] = str(mark)
+    return values, {column.name: column.distinct[1] for column in text}
 
 
-def _check_names(chosen: list[Column], columns: list[Column]) -> None:
-    counts = Counter(column.name for column in columns)
-    for column in chosen:
-        if counts[column.name] > 1:
-            raise ValueError(f"two columns are named {column.name!r}: rename one")
-
-
-def _check_orientation(columns: list[Column], reading: Reading) -> None:
-    dates = [c.name for c in columns if _YEAR_OR_DAY.fullmatch(c.name) or is_date(c.name)]
-    is_unasked = reading.date_column is None and not reading.columns and not reading.format1
-    if is_unasked and len(dates) > max(len(columns) / 2, 4):
-        raise ValueError(
-            f"the dates run along the header ({quote_names(dates, 2)}): transpose the table, so "
-            "that each row is a time step, or pass --date-column '' if it is one already"
-        )
-
-
-def _warn_of_blank_rows(lines: Any) -> None:
-    """Without dates, nothing tells a blank row from a step whose values are all missing."""
-    jumps = np.flatnonzero(np.diff(lines) > 1)
-    if jumps.size:
-        warnings.warn(
-            f"line {lines[jumps[0]] + 1} is blank and was skipped: "
-            "if it is a time step with no values, write NA in it",
-            stacklevel=3,
-        )
+def _groups(ids: list[Column], rows: np.ndarray, bounds: np.ndarray) -> Groups:
+    cells = {c.name: (c.text() if c.is_string else c.cells).take(rows).to_pylist() for c in ids}
+    return Groups({name: np.array(keys, object) for name, keys in cells.items()}, bounds)

@@ -1,5 +1,7 @@
 """Numbers such as -9999 that stand for a missing value."""
 
+from typing import Any
+
 import numpy as np
 
 from .notes import note, quote_names
@@ -7,33 +9,29 @@ from .numbers import to_number
 from .options import Reading
 
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 11) for part in range(4)]
-_CODES = np.array(
-    [*(-code for code in _NINES), -8888, -7777, -6999, -32767, -32768, -(2**31)]
-    + [code for code in _NINES if code >= 999]
-    + [32767, 65535, 2**31 - 1]
-)
+_OTHERS = -8888, -7777, -6999, -32767, -32768, -(2**31), 32767, 65535, 2**31 - 1
+_CODES = np.array([*(-code for code in _NINES), *(c for c in _NINES if c >= 999), *_OTHERS])
 # These are often data, so they count only when they recur among many other values.
 _WEAK_CODES = np.array([-200, -9.99, -9.9, 99, 99.9, 99.99])
 _ALL_CODES = np.r_[_CODES, _WEAK_CODES]
 _FILL_VALUE = 1e20  # netCDF, GRIB and float32's limits lie beyond
 
 
-def mask_sentinels(
-    values: np.ndarray, names: list[str], series: np.ndarray, reading: Reading
-) -> None:
-    """Turns them to NaN. `values` is `[rows, columns]`, and `series` numbers each row's series."""
+def mask_sentinels(values: np.ndarray, names: list[Any], series: Any, reading: Reading) -> None:
+    """Turns them to NaN in `[rows, columns]`, except in a column whose name is None."""
     if reading.missing is not None:
-        for number in (to_number(word, ".") for word in reading.missing):
-            if number is not None:
-                values[_equals(values, number)] = np.nan
+        given = np.array([to_number(word, ".") for word in reading.missing], float)
+        with np.errstate(over="ignore"):  # A code may have been stored as float32.
+            is_given = np.isin(values, np.r_[given, given.astype(np.float32)])
+        values[is_given & [name is not None for name in names]] = np.nan
         return
     earlier = reading.earlier.get("sentinels", {})
     suspect = _is_code(np.fmin.reduce(values)) | _is_code(np.fmax.reduce(values))
     found = {}
     for name, column, is_suspect in zip(names, values.T, suspect, strict=True):
-        codes = {*earlier.get(name, ()), *(_find_codes(column, series) if is_suspect else ())}
-        if codes := {code for code in codes if (column == code).any()}:
-            found[name] = tuple(sorted(codes))
+        codes = [*earlier.get(name, ()), *(_find_codes(column, series) if is_suspect else ())]
+        if name and (present := {code for code in codes if (column == code).any()}):
+            found[name] = tuple(sorted(present))
             if not reading.format1:
                 column[np.isin(column, found[name])] = np.nan
     if not found:
@@ -45,12 +43,6 @@ def mask_sentinels(
     else:
         reading.found["sentinels"] = found
         note(f"{where} and is read as missing; --missing '' keeps it")
-
-
-def _equals(values: np.ndarray, code: float) -> np.ndarray:
-    """A code may have been stored as float32."""
-    with np.errstate(over="ignore"):
-        return (values == code) | (values == float(np.float32(code)))
 
 
 def _is_code(values: np.ndarray, codes: np.ndarray = _ALL_CODES) -> np.ndarray:

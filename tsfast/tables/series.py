@@ -83,9 +83,7 @@ class TimeSeries:
             raise ValueError(f"times needs {rows} entries, one a row, and a `freq` or a `step`")
         if self.bounds[-1] != len(self.values):
             raise ValueError(f"the groups hold {self.bounds[-1]} rows, but values has {rows}")
-        object.__setattr__(self, "values", values)
-        object.__setattr__(self, "columns", columns)
-        object.__setattr__(self, "step", step)
+        vars(self).update(values=values, columns=columns, step=step)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -112,11 +110,8 @@ class TimeSeries:
             ValueError: A name is unknown or repeated, or there is none.
         """
         indices = find_columns(columns, self.columns)
-        labels = self.labels and {
-            name: self.labels[self.columns[index]]
-            for name, index in zip(columns, indices, strict=True)
-            if self.columns[index] in self.labels
-        }
+        pairs, known = zip(columns, indices, strict=True), self.labels or {}
+        labels = {name: known[self.columns[i]] for name, i in pairs if self.columns[i] in known}
         values = self.values.take(indices, axis=1)
         return replace(self, values=values, columns=columns, labels=labels)
 
@@ -217,7 +212,6 @@ def find_columns(names: Sequence[str], columns: Sequence[str]) -> list[int]:
         folded.setdefault(column.casefold(), []).append(index)
     for name in names:
         if name not in exact and len(folded.get(name.casefold(), ())) != 1:
-            raise MissingColumnError(
-                f"there is no column {name!r}: the data has {quote_names(columns)}"
-            )
+            listed = quote_names(columns)
+            raise MissingColumnError(f"there is no column {name!r}: the data has {listed}")
     return [exact[name] if name in exact else folded[name.casefold()][0] for name in names]

@@ -1,7 +1,10 @@
 """From a table's columns to the standardised tensors that a model takes."""
 
+import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +18,9 @@ from ..tables.series import TimeSeries, ranges, series_of_rows
 from .config import TrainConfig
 
 MAX_LABELS = 1000
+_TRUTHS = {"true": 1, "false": 0}
+_LOST_BY_PANDAS = ("", "na", "n/a", "nan", "none", "null")
+_MIDNIGHT = re.compile(r"[ T]00:00:00(\.0+)?$")
 
 
 @dataclass(frozen=True)
@@ -119,7 +125,7 @@ class Inputs:
             series.groups is not None,
             config.future,
             config.static,
-            {name: tuple(sorted(words)) for name, words in labels.items()},
+            {name: _distinct_labels(words) for name, words in labels.items()},
         )
         return replace(
             inputs,
@@ -202,12 +208,12 @@ class Inputs:
                 continue
             codes, rows = np.unique(np.nan_to_num(column, nan=np.inf), return_inverse=True)
             found = ["" if np.isinf(c) else words[int(c)] if words else f"{c:.15g}" for c in codes]
-            known = {label: index for index, label in enumerate(self.labels[name])}
-            if new := sorted(set(found) - {"", *known}):
+            indices = _label_indices(found, self.labels[name])
+            if new := sorted(w for w, index in zip(found, indices, strict=True) if w and index < 0):
                 warnings.warn(
                     f"training saw no {quote_names(new, 4)} in column {name!r}", stacklevel=2
                 )
-            column[:] = np.array([known.get(label, -1) for label in found])[rows]
+            column[:] = np.array(indices)[rows]
         return values
 
     def one_hot(self, codes: np.ndarray, names: Sequence[str]) -> np.ndarray:
@@ -234,3 +240,24 @@ class Inputs:
             if name.endswith("_scaler") and arrays
         }
         return cls(tuple(columns), scaler, **(plain | scalers))
+
+
+def _distinct_labels(words: Sequence[str]) -> tuple[str, ...]:
+    """`True` and `TRUE` are one label. `A` and `a` may be two codes."""
+    spellings = {word.lower() if word.lower() in _TRUTHS else word: word for word in sorted(words)}
+    return tuple(sorted(spellings.values()))
+
+
+def _label_indices(words: Sequence[str], labels: Sequence[str]) -> list[int]:
+    """Each word's place among the labels, or -1. Another format may have respelt it."""
+
+    def meaning(word: str) -> str | float:
+        word = _MIDNIGHT.sub("", word).casefold()
+        with suppress(ValueError):
+            return "" if word in _LOST_BY_PANDAS else float(_TRUTHS.get(word, word))
+        return word
+
+    exact = {label: index for index, label in enumerate(labels)}
+    counts = Counter(map(meaning, labels))
+    loose = {meaning(label): i for label, i in exact.items() if counts[meaning(label)] == 1}
+    return [exact.get(word, loose.get(meaning(word), -1)) for word in words]

@@ -14,7 +14,8 @@ import torch
 
 from .._files import FilePath, check_writable, remove_partial_files
 from ..selective import fit_estimator
-from ..tables import read_table
+from ..tables import read
+from ..tables.options import Reading
 from ..tables.series import TimeSeries, step_seconds
 from .checkpoint import load_checkpoint, save_checkpoint
 from .config import TrainConfig
@@ -97,7 +98,7 @@ def train(
         raise ValueError("resume needs a checkpoint, and cannot be combined with overwrite")
     config, device = config or TrainConfig(), choose_device(device)
     if not isinstance(series, TimeSeries):
-        series = read_table(series, inputs=config.future + config.static)
+        series = read(series, Reading(inputs=config.future + config.static, target=config.target))
     resolved = resolve_run(series, config)
     identity = {"config": asdict(resolved.config), "data": _fingerprint(series)}
     with join_group(device) as ranks:
@@ -173,7 +174,8 @@ def prepare(
         if not saved:
             log("fitting the DLinear estimator")
             windows = cut_windows(data, edges[0], edges[1], estimator)
-            estimator.model = fit_estimator(windows.in_order(config.batch_size))
+            fitted = fit_estimator(windows.in_order(config.batch_size))
+            estimator.model.load_state_dict(fitted.state_dict())
     loop = Loop(network, config, training, validation, ranks, estimator, cuda_graph)
     if saved:
         loop.load_state_dict(saved["training"], saved["weights"])

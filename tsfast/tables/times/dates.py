@@ -6,9 +6,10 @@ Times are microseconds since 1970, in NumPy: pandas 2 parses only the years 1677
 import datetime
 import re
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from ..column import Column
@@ -30,10 +31,12 @@ _SHAPE = re.compile(
 )
 # What a date's words mean, by their kinds: four digits (Y), fewer (n) or a month's name (b).
 # None marks those that depend on the date order.
+_KINDS = {1: "n", 2: "n", 4: "Y"}
 _FIELDS = {
     **{"Ynn": "ymd", "Ybn": "ymd", "Yn": "ym", "Yb": "ym", "nY": "my", "bY": "my", "bn": "my"},
     **{"nbY": "dmy", "bnY": "mdy", "bnn": "mdy", "nnY": None, "nbn": "dmy", "nnn": None},
 }
+NOT_A_DATE = "is not a date, or is spelled unlike the others: write 2024-01-31 14:00, or delete it"
 INVALID = np.iinfo(np.int64).min
 
 
@@ -78,8 +81,8 @@ def _words(day: str) -> str:
     return f"{text} 1" if re.fullmatch(r"\d{4} w \d+", text) else text
 
 
-def clock_seconds(text: str) -> tuple[float, float]:
-    """Seconds since midnight, and the zone's offset (NaN if there is none)."""
+def clock_time(text: str) -> tuple[float, float]:
+    """The time since midnight, and the zone's offset in seconds (NaN if there is none)."""
     clock = _CLOCK.match(text)
     if not clock:
         return 0.0, np.nan
@@ -91,7 +94,7 @@ def clock_seconds(text: str) -> tuple[float, float]:
     if zone:
         digits = re.sub(r"\D", "", zone).ljust(4, "0")
         offset = (3600 * int(digits[:2]) + 60 * int(digits[2:])) * (-1 if "-" in zone else 1)
-    return 3600 * hour + 60 * int(clock["minute"]) + second, offset
+    return round((3600 * hour + 60 * int(clock["minute"]) + second) * SECOND), offset
 
 
 def read_dates(column: Column, reading: Reading) -> tuple[list[Dates], np.ndarray]:
@@ -103,42 +106,19 @@ def read_dates(column: Column, reading: Reading) -> tuple[list[Dates], np.ndarra
             return [Dates(clock)], np.full(len(clock), np.nan)
     # A long file repeats few days and few times of day, so each is parsed once.
     rows, cells = column.distinct
-    days: dict[str, int] = {}
-    clocks: dict[str, int] = {}
-    pairs = [
-        (days.setdefault(day, len(days)), clocks.setdefault(clock, len(clocks)))
-        for day, clock in map(_split, cells)
-    ]
-    day_index, clock_index = np.array(pairs)[rows].T
-    seconds, offsets = np.array([clock_seconds(clock) for clock in clocks])[clock_index].T
-    time_of_day = np.round(seconds * SECOND).astype(np.int64)
-
+    halves = np.array([_split(cell) for cell in cells], object)
+    (day_index, days), (clock_index, clocks) = map(pd.factorize, halves.T)
+    time_of_day, offsets = np.array([clock_time(clock) for clock in clocks])[clock_index[rows]].T
     words = [_kinds_and_numbers(day) for day in days]
     is_ordered = any(_FIELDS.get(kinds, "") is None for kinds, _ in words)
     orders = [reading.date_order] if reading.date_order or not is_ordered else DATE_ORDERS
-    attempts = [_read_days(words, day_index, order, reading.latest_year) for order in orders]
+    attempts = [_read_days(words, day_index[rows], order, reading.latest_year) for order in orders]
     best = min((attempt.clock == INVALID for attempt in attempts), key=np.sum)
-    if best.any():
-        raise not_a_date(column, best)
-    candidates: list[Dates] = []
-    for attempt in attempts:
-        is_new = not any(np.array_equal(attempt.clock, other.clock) for other in candidates)
-        if is_new and (attempt.clock != INVALID).all():
-            candidates.append(attempt)
-    return [one._replace(clock=one.clock + time_of_day) for one in candidates], offsets
-
-
-def not_a_date(column: Column, faults: np.ndarray) -> ValueError:
-    return ValueError(
-        f"{column.describe(int(faults.argmax()))} is not a date, or is spelled unlike the others: "
-        "write dates as 2024-01-31 14:00, or delete the row"
-    )
-
-
-def _kind(word: str) -> str:
-    if word.isdecimal():
-        return {1: "n", 2: "n", 4: "Y"}.get(len(word), "?")
-    return "b" if word in MONTHS else "?"
+    column.refuse(best, NOT_A_DATE)
+    valid = (attempt for attempt in attempts[::-1] if (attempt.clock != INVALID).all())
+    time = time_of_day.astype(np.int64)
+    distinct = {one.clock.tobytes(): one._replace(clock=one.clock + time) for one in valid}
+    return list(distinct.values())[::-1], offsets
 
 
 def _kinds_and_numbers(day: str) -> tuple[str, list[str]]:
@@ -147,13 +127,11 @@ def _kinds_and_numbers(day: str) -> tuple[str, list[str]]:
         with suppress(ValueError):
             text = f"{datetime.date.fromisocalendar(*map(int, week.groups())):%Y %m %d}"
     words = [text[:4], text[4:6], text[6:]] if re.fullmatch(r"\d{8}", text) else text.split()
-    kinds = "".join(map(_kind, words))
+    kinds = "".join("b" if w in MONTHS else _KINDS.get(len(w) * w.isdecimal(), "?") for w in words)
     return kinds, [str(MONTHS.index(word) + 1) if word in MONTHS else word for word in words]
 
 
-def _read_days(
-    words: list[tuple[str, list[str]]], rows: np.ndarray, order: str | None, latest: int | None
-) -> Dates:
+def _read_days(words: list[Any], rows: np.ndarray, order: str | None, latest: int | None) -> Dates:
     def fields(kinds: str, numbers: list[str]) -> tuple[int, int, int, int]:
         names = _FIELDS.get(kinds, "")
         date = dict(zip((order or "") if names is None else names, numbers, strict=False))

@@ -10,15 +10,12 @@ import pyarrow as pa
 
 from ..column import Column
 from .calendars import DAY, HOUR, SECOND, days_of_month, months_of, weekdays_of
-from .dates import INVALID, MONTHS, Dates, from_fields, full_years, not_a_date
+from .dates import INVALID, MONTHS, NOT_A_DATE, Dates, from_fields, full_years
 
+_YEAR_NAMES = "year|yr|yyyy|yy|jahr|année|annee|año|ano|anno|jaar|rok|år|год|年|년|연도|년도"
 # field: (its headings, its least and greatest values)
 _FIELDS = {
-    "year": (
-        "year|yr|yyyy|yy|jahr|année|annee|año|ano|anno|jaar|rok|år|год|年|년|연도|년도",
-        0,
-        2999,
-    ),
+    "year": (_YEAR_NAMES, 0, 2999),
     "month": ("month|mon|mo|mnth|mm|monat|mois|mes|mês|mese|maand|месяц|月|월", 1, 12),
     "day": ("day|dy|dd|da|date|tag|jour|día|dia|giorno|dag|день|日|일", 1, 31),
     "yearday": ("day|doy|dayofyear|yday|jday", 1, 366),
@@ -30,7 +27,7 @@ _FIELDS = {
 }
 _HEADINGS = {field: frozenset(names.split("|")) for field, (names, _, _) in _FIELDS.items()}
 _SPELLED = {
-    "month": re.compile(rf"m(\d\d?)|({'|'.join(MONTHS)})[a-z]*\.?"),
+    "month": re.compile(rf"m?(\d\d?)[月월]?|({'|'.join(MONTHS)})[a-z]*\.?"),
     "quarter": re.compile(r"q(?:tr)? ?0?(\d)"),
 }
 _YEAR = 365.2425 * DAY
@@ -52,17 +49,17 @@ def is_part_name(name: str) -> bool:
     return not prefix and any(word in headings for headings in _HEADINGS.values())
 
 
+def spelled_number(cell: str, field: str) -> float:
+    """Such as 3 for the month `Mar`, `M03` or `3`, or -1."""
+    if field in _SPELLED and (spelled := _SPELLED[field].fullmatch(cell.lower())):
+        return int(spelled[1]) if spelled[1] else MONTHS.index(spelled[2]) + 1
+    return float(cell.replace(",", ".")) if re.fullmatch(r"\d+([.,]0*)?", cell) else -1
+
+
 def _numbers(column: Column, field: str) -> np.ndarray:
     """The field's value in each row, or -1."""
-
-    def number(cell: str) -> float:
-        if field in _SPELLED and (spelled := _SPELLED[field].fullmatch(cell.lower())):
-            return int(spelled[1]) if spelled[1] else MONTHS.index(spelled[2]) + 1
-        return float(cell.replace(",", ".")) if re.fullmatch(r"\d+([.,]0*)?", cell) else -1
-
     values = column.numbers
-    if values is None:
-        values = np.array([number(cell) for cell in column.distinct[1]])[column.distinct[0]]
+    values = column.each(lambda cell: spelled_number(cell, field)) if values is None else values
     _, least, most = _FIELDS[field]
     valid = (values >= least) & (values <= most) & (values == np.floor(values))
     if field == "hour":  # up to 24, or as 1430
@@ -111,11 +108,11 @@ def _unnamed_parts(columns: Sequence[Column]) -> dict[str, Column]:
     return parts if len(parts) > 1 else {}
 
 
-def find_clock_parts(columns: Sequence[Column], beside: str) -> dict[str, Column]:
-    """The hour, minute and second that go with the column named `beside`."""
+def find_clock_parts(columns: Sequence[Column], beside: Column) -> dict[str, Column]:
+    """The hour, minute and second that go with the dates in `beside`."""
     parts = {}
     for field in _UNITS:
-        column = _find(columns, field) or _find(columns, field, _heading(beside)[0])
+        column = _find(columns, field) or _find(columns, field, _heading(beside.name)[0])
         if column is None:
             break
         parts[field] = column
@@ -125,10 +122,7 @@ def find_clock_parts(columns: Sequence[Column], beside: str) -> dict[str, Column
 def _checked(parts: dict[str, Column]) -> dict[str, np.ndarray]:
     values = {field: _numbers(column, field) for field, column in parts.items()}
     for field, numbers in values.items():
-        if (numbers < 0).any():
-            raise ValueError(
-                f"{parts[field].describe(int(numbers.argmin()))} is no {field}: correct the row"
-            )
+        parts[field].refuse(numbers < 0, f"is no {field}: correct the row")
     return values
 
 
@@ -147,8 +141,7 @@ def join_parts(parts: dict[str, Column], latest_year: int | None) -> tuple[Colum
     month = 3 * values["quarter"] - 2 if "quarter" in values else values.get("month", 1)
     clock = from_fields(year, month, values.get("day", 1))
     shown = combined_column(list(parts.values()), "date")
-    if (clock == INVALID).any():
-        raise not_a_date(shown, clock == INVALID)
+    shown.refuse(clock == INVALID, NOT_A_DATE)
     if "week" in values:
         clock = week_starts(year, values["week"])
     clock = clock + (values.get("yearday", 1) - 1) * DAY
@@ -156,9 +149,7 @@ def join_parts(parts: dict[str, Column], latest_year: int | None) -> tuple[Colum
 
 
 def combined_column(columns: Sequence[Column], name: str) -> Column:
-    cells = pa.StructArray.from_arrays(
-        [c.cells.combine_chunks() for c in columns], [str(i) for i in range(len(columns))]
-    )
+    cells = pa.table([c.cells for c in columns], [*map(str, range(len(columns)))]).to_struct_array()
     return Column(name, cells, columns[0].lines, columns[0].unit)
 
 
@@ -188,13 +179,9 @@ def field_of(clock: np.ndarray, name: str) -> np.ndarray | None:
 
 def repeats_the_date(column: Column, clock: np.ndarray) -> bool:
     """Whether a column holds a part of these dates, or the year with a fraction."""
-    if column.numbers is None:
+    if (values := column.numbers) is None:
         return False
-
-    def is_year(rows: slice) -> bool:
-        return bool((np.abs(column.numbers[rows] - 1970 - clock[rows] / _YEAR) < 0.09).all())
-
-    part = field_of(clock, column.name)
-    if part is not None:
-        return np.array_equal(part, column.numbers)
-    return is_year(slice(1)) and is_year(slice(None)) and np.ptp(column.numbers) > 0.5
+    if (part := field_of(clock, column.name)) is not None:
+        return np.array_equal(part, values)
+    near = (np.abs(values[:rows] - 1970 - clock[:rows] / _YEAR) < 0.09 for rows in (1, None))
+    return all(map(np.all, near)) and np.ptp(values) > 0.5

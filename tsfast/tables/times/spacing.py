@@ -1,27 +1,12 @@
 """Choosing the calendar that explains a table's times best."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .calendars import (
-    DAY,
-    EVERY_DAY,
-    HOUR,
-    MONDAY,
-    SECOND,
-    WEEK,
-    WORKDAYS,
-    Calendar,
-    Fixed,
-    Monthly,
-    Weekly,
-    days_of_month,
-    month_starts,
-    months_of,
-    weekdays_of,
-)
+from . import calendars
+from .calendars import DAY, EVERY_DAY, HOUR, SECOND, WEEK, WORKDAYS, Fixed, Monthly, Weekly
 
 _MAX_PAIRS = 60_000
 # A row that is out of step costs as much as three absent ones, so a day or an hour is closed if
@@ -33,21 +18,14 @@ _OPEN_SHARE = 1 / (1 + _STRAY_COST)
 class Fit(NamedTuple):
     cost: int  # for the absent rows and those out of step
     inexact: int  # the rows that are not exactly when due
-    calendar: Calendar
+    calendar: calendars.Calendar
 
 
 def best_fit(
-    earlier: np.ndarray,
-    later: np.ndarray,
-    closures: bool = True,
-    known: Calendar | None = None,
-    dated: bool = True,
+    earlier: Any, later: Any, closures: bool = True, known: Any = None, dated: bool = True
 ) -> Fit:
-    """The calendar for these pairs of consecutive times.
-
-    Args:
-        closures: Whether it may close at other times than weekends.
-        known: A calendar to keep if it fits, as a few rows may not show all its days.
+    """The calendar for these pairs of consecutive times. With `closures` it may close at other
+    times than weekends. A `known` one is kept if it fits, as a few rows may not show all its days.
     """
     if len(earlier) > _MAX_PAIRS:
         ends = np.r_[: _MAX_PAIRS // 2, -_MAX_PAIRS // 2 : 0]
@@ -56,7 +34,7 @@ def best_fit(
     if not apart.any():
         return Fit(_STRAY_COST * len(earlier), 0, known or Fixed(DAY))
 
-    def fit(calendar: Calendar) -> Fit:
+    def fit(calendar: calendars.Calendar) -> Fit:
         steps, stray = calendar.steps(earlier, later)
         cost = np.maximum(steps - 1, 0).sum() + _STRAY_COST * stray.sum()
         return Fit(int(cost), int((calendar.after(earlier, steps) != later).sum()), calendar)
@@ -71,7 +49,7 @@ def best_fit(
     if usual < 9 * DAY and (gaps == usual).all():
         return fit(Fixed(usual))
     times = np.union1d(earlier, later)
-    candidates: list[Calendar] = []
+    candidates: list[calendars.Calendar] = []
     if dated and usual >= 9 * DAY:
         candidates += _monthly(times, float(np.median(gaps)))
     if not candidates or usual < 27 * DAY or (gaps % usual == 0).mean() > 0.9:
@@ -98,8 +76,8 @@ def _steps(gaps: np.ndarray, usual: int) -> Iterator[int]:
 
 
 def _monthly(times: np.ndarray, gap: float) -> Iterator[Monthly]:
-    days, clock = days_of_month(times), _most_common(times % DAY)
-    is_last = times + DAY >= month_starts(months_of(times) + 1)
+    days, clock = calendars.days_of_month(times), _most_common(times % DAY)
+    is_last = times + DAY >= calendars.month_starts(calendars.months_of(times) + 1)
     if gap < 17 * DAY:
         counts = np.bincount(np.where(is_last, 31, days))
         frequent = np.flatnonzero(counts > len(times) / 5).tolist()
@@ -109,7 +87,7 @@ def _monthly(times: np.ndarray, gap: float) -> Iterator[Monthly]:
         return
     months = round(gap / (30.44 * DAY))
     usual, middle = _most_common(days), int(np.median(days))
-    weekday = "".join(str(int(day == _most_common(weekdays_of(times)))) for day in range(7))
+    weekday = ("0" * _most_common(calendars.weekdays_of(times)) + "1").ljust(7, "0")
     for stride in dict.fromkeys((months, 3 if months % 3 == 0 else 1, 1)):
         for day in dict.fromkeys((31, usual, middle)):
             yield Monthly(stride, (day,), clock)
@@ -130,7 +108,7 @@ def _weekly(times: np.ndarray, usual: int, closures: bool) -> Iterator[Weekly]:
     if not 0 < len(clocks) <= 2 * DAY / min(usual, DAY):
         return
     weeks = (times[-1] - times[0]) / WEEK
-    counts = np.bincount(weekdays_of(np.unique(times // DAY) * DAY), minlength=7)
+    counts = np.bincount(calendars.weekdays_of(np.unique(times // DAY) * DAY), minlength=7)
     on_workdays = not counts[5:].any()
     if not closures and not (on_workdays and usual == DAY):
         return
@@ -140,7 +118,7 @@ def _weekly(times: np.ndarray, usual: int, closures: bool) -> Iterator[Weekly]:
         days = np.arange((WORKDAYS if on_workdays else EVERY_DAY).count("1"))
     slots = (days[:, None] * DAY + clocks).ravel()
     # Hours may differ from day to day, but it takes weeks to tell that from chance.
-    seen = np.intersect1d(slots, (times - MONDAY) % WEEK)
+    seen = np.intersect1d(slots, (times - calendars.MONDAY) % WEEK)
     if weeks >= 3 and closures and len(times) >= 0.9 * weeks * len(seen):
         slots = seen
     if len(slots) > 1:

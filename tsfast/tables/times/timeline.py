@@ -8,8 +8,8 @@ import numpy as np
 
 from ..notes import counted, note
 from ..options import Reading
-from ..series import ranges
-from .calendars import DAY, HOUR, WORKDAYS, Calendar, Fixed, Weekly, at_clock_change, to_dates
+from ..series import Groups, TimeSeries, ranges
+from .calendars import DAY, HOUR, Calendar, Fixed, Weekly, at_clock_change, to_dates
 from .spacing import best_fit
 from .stamps import Stamps
 
@@ -18,15 +18,6 @@ MAX_GROWTH = 10
 _MAX_STRAYS = 0.1
 _NEARLY_A_YEAR = 300 * DAY
 _ADVICE = "--gaps ignore to take the rows as they come"
-
-
-class Timeline(NamedTuple):
-    values: np.ndarray
-    bounds: np.ndarray  # each series' first row, and then the number of rows
-    times: Any = None
-    step: Any = None
-    calendar: Calendar | None = None
-    counter: np.ndarray | None = None
 
 
 class _Rows(NamedTuple):
@@ -47,42 +38,35 @@ class _Rows(NamedTuple):
         before = self.with_next
         return before, *calendar.steps(self.times[before], self.times[before + 1])
 
-    def keep(self, kept: np.ndarray) -> "_Rows":
-        return _Rows(self.stamps, self.source[kept], self.series[kept], self.times[kept])
-
     def describe(self, row: int) -> str:
         return self.stamps.column.describe(self.source[row])
 
-    def cell(self, row: int) -> str:
-        return self.stamps.column.cell(self.source[row])
 
-
-def build_timeline(
-    stamps: Stamps | None, series: np.ndarray, values: np.ndarray, reading: Reading
-) -> Timeline:
-    """`series` numbers each row's series from 0. `values` may be changed."""
+def build_timeline(stamps: Stamps | None, series: Any, values: Any, reading: Reading) -> TimeSeries:
+    """Series without names. `series` numbers each row's from 0, and `values` may be changed."""
     if stamps is None:
-        return Timeline(_take(values, series.argsort(kind="stable")), _bounds(np.sort(series)))
+        order = series.argsort(kind="stable")
+        return TimeSeries(_take(values, order), groups=Groups({}, _bounds(series)))
     rows, calendar = _sort(stamps, series, np.arange(len(series)), reading)
     before, steps, stray = rows.spacing(calendar)
-    if stray.any() and reading.gaps in (None, "auto"):
+    if stray.sum() > 2 and reading.gaps in (None, "auto"):
         filled = np.flatnonzero(~np.isnan(values).all(axis=1))
         # Rows that only mark an event between the steps, such as a dividend.
         if len(filled) < len(series) and np.isin(series, series[filled]).all():
             fewer, other = _sort(stamps, series, filled, reading)
-            if fewer.spacing(other)[2].sum() < stray.sum() / 10 and stray.sum() > 2:
+            if fewer.spacing(other)[2].sum() < stray.sum() / 10:
                 note(f"{counted(len(series) - len(filled), 'row')} with no value left out")
                 rows, calendar = fewer, other
                 before, steps, stray = rows.spacing(calendar)
     if stamps.dated and (stray | (steps != 1)).any():
         _refuse_displaced(stamps, series, calendar)
     if (kept := _merge_repeats(rows, values)) is not None:
-        rows = rows.keep(kept)
+        rows = _Rows(stamps, rows.source[kept], rows.series[kept], rows.times[kept])
         before, steps, stray = rows.spacing(calendar)
     absent = np.zeros(len(rows.times), np.int64)  # after each row
     absent[before] = np.maximum(steps - 1, 0)
     if absent.any() or stray.any():
-        _check_gaps(rows, absent, before[stray] + 1, calendar, reading.gaps or "auto")
+        _check_gaps(rows, absent, before[stray] + 1, reading.gaps)
     if isinstance(calendar, Weekly) and "calendar" not in reading.earlier:
         _note_closures(calendar)
 
@@ -94,13 +78,15 @@ def build_timeline(
         grid = np.full((len(times), values.shape[1]), np.nan)
         grid[later == 0] = values
         values = grid
+    groups = Groups({}, _bounds(series))
+    found = TimeSeries(values, time_column=stamps.column.name or "date", groups=groups)
     if stamps.counter is not None:
-        first, tick = stamps.counter
+        (first, tick), reading.found["counter"] = stamps.counter, stamps.column.name
         step = tick * calendar.after(np.array(0), np.array(1))
-        return Timeline(values, _bounds(series), step=step, counter=first + tick * times)
+        return replace(found, step=step, counter=first + tick * times)
     reading.found["calendar"] = calendar.to_plain()
     dates = to_dates(times, stamps.zone, calendar.universal)
-    return Timeline(values, _bounds(series), dates, calendar.offset(), calendar)
+    return replace(found, times=dates, step=calendar.offset(), calendar=calendar)
 
 
 def _take(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -111,9 +97,7 @@ def _bounds(series: np.ndarray) -> np.ndarray:
     return np.r_[0, np.bincount(series).cumsum()]
 
 
-def _sort(
-    stamps: Stamps, series: np.ndarray, source: np.ndarray, reading: Reading
-) -> tuple[_Rows, Calendar]:
+def _sort(stamps: Stamps, series: Any, source: Any, reading: Reading) -> tuple[_Rows, Calendar]:
     """Over a change to summer time, hourly rows are even in UTC, and daily ones in local time."""
     source = source[np.lexsort((stamps.instants[source], series[source]))]
     rows = _Rows(stamps, source, series[source], stamps.clock[source])
@@ -148,11 +132,9 @@ def _refuse_displaced(stamps: Stamps, series: np.ndarray, calendar: Calendar) ->
     displaced = far[:-1] & far[1:] & (np.r_[False, turns] | np.r_[turns, False])
     if displaced.any():
         row = int(displaced.argmax())
-        beside = row - 1 if row and joined[row - 1] else row + 1
-        raise ValueError(
-            f"{stamps.column.describe(source[row])} is far from "
-            f"{stamps.column.cell(source[beside])!r} beside it: correct its year, or delete the row"
-        )
+        beside = stamps.column.cell(source[row - 1 if row and joined[row - 1] else row + 1])
+        fault = f"{stamps.column.describe(source[row])} is far from {beside!r} beside it"
+        raise ValueError(f"{fault}: correct its year, or delete the row")
 
 
 def _merge_repeats(rows: _Rows, values: np.ndarray) -> np.ndarray | None:
@@ -163,41 +145,30 @@ def _merge_repeats(rows: _Rows, values: np.ndarray) -> np.ndarray | None:
         return None
     first, second = values[rows.source[before]], values[rows.source[before + 1]]
     is_copy = ((first == second) | (np.isnan(first) & np.isnan(second))).all(axis=1)
-    at_change = (
-        at_clock_change(rows.times)[before] & rows.stamps.dated & ~np.isin(before, before + 1)
-    )
+    at_change = at_clock_change(rows.times)[before] & ~np.isin(before, before + 1)
     # Clocks go back only where rows are at most an hour apart.
     previous, following = np.maximum(before - 1, 0), np.minimum(before + 2, len(rows.times) - 1)
-    at_change &= rows.times[following] - rows.times[previous] <= 2 * HOUR
+    at_change &= (rows.times[following] - rows.times[previous] <= 2 * HOUR) & rows.stamps.dated
     if (faults := before[~is_copy & ~at_change]).size:
-        place = rows.stamps.column.location(rows.source[faults[0]])
-        raise ValueError(
-            f"{rows.describe(faults[0] + 1)} is a duplicate of {place}: keep one row for each "
-            "time, name the columns that tell the series apart with --id-columns, or choose "
-            "another --date-column"
-        )
+        one, other = rows.describe(faults[0] + 1), rows.describe(faults[0]).partition(",")[0]
+        cure = "keep one row for each time, or choose other --id-columns or another --date-column"
+        raise ValueError(f"{one} is a duplicate of {other}: {cure}")
     if (merged := before[~is_copy]).size:
         first, second = first[~is_copy], second[~is_copy]
         values[rows.source[merged]] = (np.fmin(first, second) + np.fmax(first, second)) / 2
-        note(
-            f"{rows.describe(merged[0] + 1)} comes twice, as when summer time ends: the two rows "
-            "are averaged. Times with a zone offset keep both"
-        )
+        fact = f"{rows.describe(merged[0] + 1)} comes twice, as when summer time ends"
+        note(f"{fact}: the two rows are averaged. Times with a zone offset keep both")
     if (copies := before[is_copy]).size:
         count = counted(len(copies), "exact duplicate")
         note(f"{count} left out, from {rows.describe(copies[0] + 1)}")
-    kept = np.ones(len(rows.times), bool)
-    kept[before + 1] = False
-    return kept
+    return np.delete(np.arange(len(rows.times)), before + 1)
 
 
-def _check_gaps(
-    rows: _Rows, absent: np.ndarray, strays: np.ndarray, calendar: Calendar, gaps: str
-) -> None:
+def _check_gaps(rows: _Rows, absent: np.ndarray, strays: np.ndarray, gaps: str | None) -> None:
     """Refuses gaps that look like mistakes, and notes the others."""
 
     def gap(row: Any) -> str:
-        return f"{rows.describe(row + 1)} follows {rows.cell(row)}"
+        return f"{rows.describe(row + 1)} follows {rows.stamps.column.cell(rows.source[row])}"
 
     if (lone := _isolated_tail(rows, absent)) is not None:
         message = f"{gap(lone)}, a gap too long to fill, and would move the forecast"
@@ -207,23 +178,17 @@ def _check_gaps(
     if gaps == "ignore":
         return
     if gaps == "error":
-        raise ValueError(
-            f"{gap(min((*np.flatnonzero(absent)[:1], *strays[:1] - 1)))}. Rows must be evenly "
-            f"spaced: pass --gaps auto to treat absent rows as missing values, or {_ADVICE}"
-        )
+        first = gap(min((*np.flatnonzero(absent)[:1], *strays[:1] - 1)))
+        raise ValueError(f"{first}: pass --gaps auto to take absent rows as missing, or {_ADVICE}")
     if absent.sum() > (MAX_GROWTH - 1) * len(absent):
-        raise ValueError(
-            f"{gap(absent.argmax())}, a gap too long to fill: absent rows may make a table at "
-            f"most {MAX_GROWTH} times as long. Check both dates, or pass {_ADVICE}"
-        )
-    if len(strays) > _MAX_STRAYS * len(absent):
-        raise ValueError(
-            f"{rows.describe(strays[0])} lies between the other rows' steps, one of "
-            f"{counted(len(strays), 'row')}: resample the table to one step, or pass {_ADVICE}"
-        )
+        fault = f"{gap(absent.argmax())}, a gap too long to fill"
+        limit = f"absent rows may make a table at most {MAX_GROWTH} times as long"
+        raise ValueError(f"{fault}: {limit}. Check both dates, or pass {_ADVICE}")
     if strays.size:
-        count = counted(len(strays), "row")
-        note(f"{count} out of step kept in order, from {rows.describe(strays[0])}")
+        count = f"{counted(len(strays), 'row')} out of step, from {rows.describe(strays[0])}"
+        if len(strays) > _MAX_STRAYS * len(absent):
+            raise ValueError(f"{count}: resample the table to one step, or pass {_ADVICE}")
+        note(f"{count}: kept in order")
     if absent.any():
         count = counted(absent.sum(), "absent row")
         note(f"{count} masked as missing (widest gap: {gap(absent.argmax())}); pass {_ADVICE}")
@@ -252,11 +217,9 @@ def _isolated_tail(rows: _Rows, absent: np.ndarray) -> int | None:
 def _note_closures(calendar: Weekly) -> None:
     days = sorted({slot // DAY for slot in calendar.slots})
     clocks = sorted({slot % DAY for slot in calendar.slots})
-    if days == list(range(WORKDAYS.count("1"))) and len(clocks) == 1:
+    if days == [0, 1, 2, 3, 4] and len(clocks) == 1:
         return
     names = ", ".join(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"][day] for day in days)
-    first, last = (
-        f"{clock // HOUR:02}:{clock * 60 // HOUR % 60:02}" for clock in (clocks[0], clocks[-1])
-    )
+    first, last = (f"{c // HOUR:02}:{c * 60 // HOUR % 60:02}" for c in (clocks[0], clocks[-1]))
     hours = f" from {first} to {last}" if len(clocks) > 1 else ""
     note(f"rows fall on {names}{hours}, and so will the forecast; --gaps mask fills in the rest")

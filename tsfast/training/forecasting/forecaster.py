@@ -160,7 +160,8 @@ class Forecaster:
             ImportError: The `train` extra is not installed.
         """
         covariates = self._inputs.future + self._inputs.static
-        options = {"columns": self.columns, "inputs": covariates} | options
+        learnt = {"columns": self.columns, "inputs": covariates, "text_inputs": self._inputs.labels}
+        options = learnt | options
         try:
             return read(source, Reading(earlier=self._reading, **options))
         except MissingColumnError as error:

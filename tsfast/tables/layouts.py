@@ -1,0 +1,107 @@
+"""Tables whose time runs along the header: a series in each row, or a grid of years by months."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .column import Column
+from .ids import could_name_rows
+from .notes import note, quote_names
+from .numbers import is_numeric, to_number
+from .options import Reading
+from .times.counters import names_time
+from .times.dates import is_date
+from .times.parts import spelled_number
+from .times.stamps import Stamps
+
+_YEAR = re.compile(r"[XY]?((?:1[7-9]|2[01])\d\d)(?: \[YR\d{4}\])?")
+_MIN_STEPS = 5
+_SAMPLE = 200  # rows, and columns
+
+
+def _is_open(table: Sequence[Column], layout: str, reading: Reading) -> bool:
+    """Whether the table may have this layout. One with a wanted variable's column is in columns."""
+    names = {column.name.casefold() or "column1" for column in table}
+    is_wanted = any(name.casefold() in names for name in reading.variables)
+    is_settled = reading.layout or reading.date_column is not None or is_wanted or reading.legacy
+    return reading.layout == layout or not is_settled
+
+
+def from_grid(table: list[Column], reading: Reading) -> list[Column] | None:
+    """If the table has years beside months or quarters, a row for each: the others' cells, the
+    year, the month or quarter, and the value."""
+    year = next((c for c in table[:8] if c.sample and all(map(_YEAR.fullmatch, c.sample))), None)
+    if year is None or not _is_open(table, "grid", reading):
+        return None
+    rest = [column for column in table if column is not year]
+    for field, count in (("month", 12), ("quarter", 4)):
+        found = np.array([spelled_number(column.name, field) for column in rest[:32]] + [0] * 12)
+        matches = sliding_window_view(found, count) == np.arange(1, count + 1)
+        # Five of the months are spelt nearly as in English in most languages of Europe.
+        cells = rest[(first := matches.sum(1).argmax()) : first + count]
+        if matches[first].sum() >= min(count, 5) and len(cells) == count:
+            break
+        if field == "month" and {*found} >= {*range(1, 13)} and not reading.layout:
+            cure = "write a row for each month, or pass --layout columns for yearly variables"
+            raise ValueError(f"the months do not start with January, so years are unclear: {cure}")
+    else:
+        field, cells = "month", table[table.index(year) + 1 :][:12]
+        is_given = "grid" in (reading.layout, reading.earlier.get("layout"))
+        if len(cells) < 12 or not (is_given or (len(table) == 13 and not cells[0].name)):
+            return None
+        if not is_given:
+            raise ValueError("a year has 12 values: pass --layout grid, or --layout columns")
+    kept = [column for column in rest if column not in cells and could_name_rows(column)]
+    dropped = quote_names([column.name for column in rest if column not in cells + kept], 4)
+    decision = f"the {field}s of each year are read as one series"
+    note(f"{decision}{dropped and f', without {dropped}'}; --layout columns keeps them apart")
+    rows, periods = np.divmod(np.arange(len(year.lines) * len(cells)), len(cells))
+    values = pa.chunked_array([chunk for column in cells for chunk in column.text().chunks])
+    columns = {column.name: column.cells.take(rows) for column in kept}
+    columns |= {"year": year.cells.take(rows), field: pa.chunked_array([periods + 1])}
+    columns[(*reading.variables, "value")[0]] = values.take(periods * len(year.lines) + rows)
+    return [Column(name, one, year.lines[rows], year.unit) for name, one in columns.items()]
+
+
+def find_steps(table: list[Column], stamps: Stamps | None, reading: Reading) -> dict[Column, Any]:
+    """If each row is a series, the columns of its steps, each with its date or its number.
+
+    Dates and names such as `d_1` settle it. `V1` or `1` may as well name a variable, but a series
+    changes less from one step to the next than it differs from another series.
+    """
+    if not _is_open(table, "rows", reading):
+        return {}
+    dates = {c: year[1] for c in table if (year := _YEAR.fullmatch(c.name))}
+    dates = dates or {column: column.name for column in table if is_date(column.name)}
+    if len(dates) >= _MIN_STEPS:
+        return dates
+    is_given = "rows" in (reading.layout, reading.earlier.get("layout"))
+    if stamps and not is_given and (stamps.dated or not stamps.doubtful):
+        return {}
+    numeric = [column for column in table if not column.sample or is_numeric(column)]
+    word = numeric[-1].name.rstrip("0123456789") if numeric else ""
+    steps = [c for c in numeric if re.fullmatch(rf"{re.escape(word)}\d+", c.name)]
+    if len(steps) >= _MIN_STEPS and names_time(word):
+        return {column: int(column.name[len(word) :]) for column in steps}
+    if len(steps) < _MIN_STEPS:
+        steps = [c for c in numeric if not could_name_rows(c) and (reading.layout or not c.name)]
+    if len(steps) >= _MIN_STEPS and not is_given:
+        labels = filter(could_name_rows, {*table} - {*steps})
+        is_named = any(len(column.distinct[1]) == len(column.lines) for column in labels)
+        is_given = (ratio := _roughness_along_rows(steps)) < 0.5 and is_named
+        if not is_given and ratio < (2 if is_named else 0.5):
+            cure = "pass --layout rows if each row is a series, or --layout columns if it is a step"
+            raise ValueError(f"the {len(steps):,} columns may be steps or variables: {cure}")
+    return {column: number for number, column in enumerate(steps, 1)} if is_given else {}
+
+
+def _roughness_along_rows(columns: list[Column]) -> float:
+    """The mean change from cell to cell along the rows, over that down the columns."""
+    texts = [column.text()[:_SAMPLE].to_pylist() for column in columns[:_SAMPLE]]
+    values = np.array([[to_number(t.replace(",", "."), ".") for t in one] for one in texts], float)
+    along, down = (np.ma.masked_invalid(abs(np.diff(values, axis=i))).mean() for i in (0, 1))
+    return float(along / down) if down else np.inf
