@@ -42,6 +42,13 @@ def grid(headings):
     return table
 
 
+def events():
+    """Two shops, with an event known ahead for their last two days."""
+    table = long(shop=list("ab"))
+    table.loc[table.date > DAYS[-3], "sales"] = np.nan
+    return table.assign(event=np.where(table.index % 40 < 9 + table.index // 40 * 5, "fair", ""))
+
+
 def commented():
     rows = [
         f" {t.year} {t.month:4} {t.year + (t.month - 0.5) / 12:11.4f} {y:8} {20 + t.month * 7 % 9}"
@@ -62,6 +69,7 @@ def misread_by_format2():
         "joined": (csv(long(unique_id=SKUS).drop(columns="date")), ""),
         "keyed-by-price": (csv(long(sku=SKUS, price=[3, 5, 8, 14])), ""),
         "region": (csv(long(region=list("nse"), store=list("xyz"))), f"{demand} --static region"),
+        "labels": (csv(events()), f"{demand} --future event"),
         "time-idx": (csv(counted("time_idx")), ""),
         "time-idx-dropped": (csv(counted("time_idx")), "--columns sales"),
         "transposed": (csv(pd.concat([series_in_rows([f"V{i}" for i in range(2, 9)])] * 4)), ""),

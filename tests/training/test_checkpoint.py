@@ -95,11 +95,11 @@ def test_a_checkpoint_is_never_lost_by_accident(path, monkeypatch):
 def test_numpy_settings_still_load_with_weights_only(tmp_path):
     config = small_config(lr=np.float64(0.01), model_args={"kernel_size": np.int64(5)})
     train(make_series(), config, tmp_path / "a.pt")
-    assert torch.load(tmp_path / "a.pt", weights_only=True)["tsfast_format"] == 2
+    assert torch.load(tmp_path / "a.pt", weights_only=True)["tsfast_format"] == 3
 
 
 def test_a_newer_format_is_refused(path):
-    torch.save(torch.load(path) | {"tsfast_format": 3}, path)
+    torch.save(torch.load(path) | {"tsfast_format": 4}, path)
     with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         Forecaster.load(path)
 

@@ -86,25 +86,24 @@ def test_each_model_forecasts_from_plain_rows(model, tmp_path):
 
 def test_a_long_table_with_covariates_from_inputs_made_by_hand(tmp_path):
     table = long()
-    forecaster = fit(table, "demand-quantile", future=("price", "event"), static=("region",))
+    forecaster = fit(table, "demand-quantile", future=("event", "price"), static=("region",))
     forecaster.export(tmp_path / "model.onnx")
     onnx, metadata = session(tmp_path / "model.onnx")
     table.loc[table.date >= table.date[160 - HORIZON], ["load", "température"]] = np.nan
     table.loc[table.store == "b", "price"] = 5.0  # It does not vary.
     table = table[(table.store != "c") | (table.date >= table.date[140])]  # It is short.
     labels, rows = metadata["labels"], []
-    assert metadata["future_scale_columns"] == ["price", "event=", "event=fair", "event=sale"]
+    assert metadata["future_scale_columns"] == ["price"]
     for _, store in table.groupby("store"):
         past, ahead = store[:-HORIZON], store[-HORIZON:]
         values = past[metadata["columns"]].to_numpy()
-        encoded = np.c_[past.price, past.event.to_numpy()[:, None] == labels["event"]].astype(float)
         row = {
             "history": np.r_[np.full((LOOKBACK, 2), np.nan), values][-LOOKBACK:],
             "mean": values.mean(0),
             "std": values.std(0),
-            "future": np.c_[ahead.price, ahead.event.map(labels["event"].index)],
-            "future_mean": encoded.mean(0),
-            "future_std": encoded.std(0),
+            "future": np.c_[ahead.event.map(labels["event"].index), ahead.price],
+            "future_mean": [past.price.mean()],
+            "future_std": [past.price.std(ddof=0)],
             "static": [labels["region"].index(store.region.iloc[0])],
         }
         rows.append(row)

@@ -90,6 +90,21 @@ def test_types_and_labels_are_those_of_training_in_every_format(tmp_path):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+def test_a_label_means_the_same_in_a_table_that_has_not_shown_it(run):
+    table = kinds.events()
+    table.to_csv("all.csv", index=False)
+    table[table.date >= kinds.DAYS[20]].to_csv("recent.csv", index=False)
+    run(f"train all.csv --target sales --future event {SIZES}")
+    run("forecast model.pt all.csv -o all.json")
+    assert "warning" not in run("forecast model.pt recent.csv -o recent.json")
+    pd.testing.assert_frame_equal(pd.read_json("recent.json"), pd.read_json("all.json"), rtol=1e-5)
+
+
+def test_an_earlier_checkpoint_exports_with_its_labels_own_scales(tmp_path):
+    shapes = Forecaster.load(FORMAT2 / "labels.pt").export(tmp_path / "model.pt2")
+    assert shapes["future"] == (2, 1) and shapes["future_std"] == (2,)
+
+
 def test_the_target_is_no_id_and_no_counter():
     table = pd.DataFrame({"item": np.repeat([3, 5, 4], 20), "t": np.arange(60), "y": 1.5})
     for target in ("item", "t"):

@@ -180,12 +180,12 @@ def _is_blank(cells: Any) -> np.ndarray:
 
 
 def _filled_rows(table: Any, usual: int) -> np.ndarray:
-    blank = np.arange(len(table))
+    blank = _is_blank(table[0])
     if usual == 1:  # There, "" is a missing value.
-        blank = blank[pc.not_equal(table[0], "").fill_null(True).to_numpy()]
-    for cells in table.columns:
-        blank = blank[_is_blank(cells.take(blank))] if blank.size else blank
-    return ~np.isin(np.arange(len(table)), blank)
+        blank &= pc.not_equal(table[0], "").fill_null(True).to_numpy()
+    for cells in table.columns[1:] if blank.any() else ():
+        blank[blank] = _is_blank(cells.take(np.flatnonzero(blank)))
+    return ~blank
 
 
 def _count_footnotes(table: Any, is_ragged: np.ndarray) -> int:

@@ -19,10 +19,8 @@ def read_frame(frame: Any) -> list[Column]:
     kept = [one for one in levels if one.name is not None or one.dtype.kind not in "iu"]
     named = [(level.name, level) for level in kept if level.name not in taken]
     rows = np.arange(1, len(frame) + 1)
-    return [
-        Column(_name(name), pa.chunked_array([_cells(pd.Series(values))]), rows, "row")
-        for name, values in (*named, *frame.items())
-    ]
+    cells = [(name, _cells(pd.Series(values))) for name, values in (*named, *frame.items())]
+    return [Column(_name(name), pa.chunked_array([one]), rows, "row") for name, one in cells]
 
 
 def _name(name: Any) -> str:

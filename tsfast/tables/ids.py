@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .column import Column
+from .column import Column, named
 from .notes import flag, note
 from .numbers import is_number, is_word
 from .options import Reading
@@ -35,17 +35,16 @@ _MAX_CANDIDATES = 24
 _MIN_ROWS = 3  # in the average series
 
 
-def find_ids(columns: Sequence[Column], stamps: Stamps | None, reading: Reading) -> list[Column]:
+def find_ids(columns: list[Column], stamps: Stamps | None, reading: Reading) -> list[Column]:
     """The id columns; none if the table is one series."""
     taken = {name.casefold() for name in reading.wanted}
     ranked = sorted((c for c in columns if not is_part_name(c.name)), key=_rank)
     free = [c for c in ranked if c.name.casefold() not in taken][:_MAX_CANDIDATES]
     free = [column for column in free if _groups_rows(column)]
     ids = _ids_of_repeats(free, stamps) if stamps else []
-    if stamps and has_repeats(stamps, ids):  # An id can be a static input too, if nothing else is.
-        inputs = {name.casefold() for name in reading.inputs}
-        named = [c for c in ranked if c.name.casefold() in inputs and _rank(c) < _NUMBERS]
-        ids = _ids_of_repeats(free + named, stamps) or ids
+    # An input can be an id as well, if nothing else tells the series apart.
+    if stamps and (inputs := named(columns, reading.inputs)) and has_repeats(stamps, ids):
+        ids = _ids_of_repeats([*free, *filter(could_name_rows, inputs)], stamps) or ids
     others = [column.numbers for column in columns if column.numbers is not None]
     for column in free:
         if column not in ids and _splits_further(column, ids, stamps, others, reading):
@@ -98,10 +97,12 @@ def _count_repeats(numbers: np.ndarray) -> int:
 
 def _groups_rows(column: Column) -> bool:
     """Bare numbers must also come in runs or in a cycle, while any sales may follow any others."""
-    codes, words = column.distinct
-    if not 1 < len(words) <= len(codes) / _MIN_ROWS:
+    is_bare = _rank(column) == _NUMBERS
+    values = column.numbers if is_bare and column.numbers is not None else column.distinct[0]
+    if not 1 < len(pd.unique(values)) <= len(values) / _MIN_ROWS:
         return False
-    return _rank(column) < _NUMBERS or _combine_codes(codes[:-1], codes[1:]).max() < 3 * len(words)
+    codes, words = column.distinct
+    return not is_bare or _combine_codes(codes[:-1], codes[1:]).max() < 3 * len(words)
 
 
 def _ids_of_repeats(columns: Sequence[Column], stamps: Stamps) -> list[Column]:
@@ -123,9 +124,10 @@ def _ids_of_repeats(columns: Sequence[Column], stamps: Stamps) -> list[Column]:
         if len(spans) > len(times) / _MIN_ROWS or not (is_dense or overlaps):
             continue
         for other, codes in pool.items():  # Such as a team, and its place in that week's ranking.
+            if len(ids) > 1 or other is ids[0] or _rank(other) != _rank(ids[0]):
+                continue
             crosses = _combine_codes(series, codes).max() > 2 * max(len(spans), codes.max())
-            is_as_good = len(ids) == 1 and _count_repeats(_combine_codes(times, codes)) <= left
-            if crosses and is_as_good and _rank(other) == _rank(ids[0]):
+            if crosses and _count_repeats(_combine_codes(times, codes)) <= left:
                 one, two = (flag("id-columns", column.name) for column in (ids[0], other))
                 raise ValueError(f"two columns give different series: pass {one} or {two}")
         return ids

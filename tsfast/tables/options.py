@@ -50,6 +50,8 @@ class Reading:
             if (value := getattr(self, name)) is not None:
                 items = [value] if isinstance(value, str | int | float) else value
                 setattr(self, name, tuple(str(item) for item in items if item != ""))
+        self.variables = (*(self.columns or ()), *filter(None, [self.target]))
+        self.wanted = (*self.variables, *self.inputs)
         for name, kind in (("latest_year", int), ("missing", tuple), ("gaps", str)):
             if getattr(self, name) is None:
                 setattr(self, name, self.earlier.get(name))
@@ -66,14 +68,5 @@ class Reading:
 
     @property
     def legacy(self) -> bool:
-        """Whether the model is older than the record of a layout, and so than the refusals of what
-        can be read in two ways. Its table must be read as it was in training, right or wrong."""
+        """Whether the model is of format 1 or 2. Its table is read as it was, right or wrong."""
         return bool(self.earlier) and "layout" not in self.earlier
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return (*(self.columns or ()), *filter(None, [self.target]))
-
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        return (*self.variables, *self.inputs)

@@ -176,8 +176,7 @@ def _find_variables(columns: list[Column], stamps: Any, firsts: Any, reading: Re
             return None
         if stamps and stamps.dated and repeats_the_date(column, stamps.clock):
             return "a part of the date"
-        is_index = values[0] in (0, 1) and (np.diff(values) == 1).all()
-        if _ROW_NUMBER.fullmatch(name) and is_index:
+        if _ROW_NUMBER.fullmatch(name) and values[0] in (0, 1) and (np.diff(values) == 1).all():
             return "row numbers"
         if not reading.legacy and reading.date_column != "" and _counts_rows(column, firsts):
             if names_time(name) or _ROW_NUMBER.fullmatch(name):
@@ -195,8 +194,8 @@ def _find_variables(columns: list[Column], stamps: Any, firsts: Any, reading: Re
     for held, group in by_reason.items():
         names = quote_names([column.name for column in group])
         subject = f"columns {names} hold" if len(group) > 1 else f"column {names} holds"
-        takers = "--id-columns, --static or --future" if held == "text" else "--columns or --future"
-        note(f"{subject} {held}: left out ({takers} can take it)")
+        taker = "--id-columns" if held == "text" else "--columns"
+        note(f"{subject} {held}: left out ({taker}, --future or, if constant, --static takes it)")
     return variables
 
 

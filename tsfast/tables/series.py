@@ -75,9 +75,8 @@ class TimeSeries:
             raise ValueError(f"{count} variables need {count} different names, got {columns}")
         if np.isinf(values).any():
             row, column = np.argwhere(np.isinf(values))[0]
-            raise ValueError(
-                f"column {columns[column]!r} is infinite at index {row}: use NaN if it is missing"
-            )
+            fault = f"column {columns[column]!r} is infinite at index {row}"
+            raise ValueError(f"{fault}: use NaN if it is missing")
         step = getattr(self.times, "freq", None) if self.step is None else self.step
         if self.times is not None and (len(self.times) != rows or step is None):
             raise ValueError(f"times needs {rows} entries, one a row, and a `freq` or a `step`")

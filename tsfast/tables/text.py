@@ -3,6 +3,7 @@
 import locale
 import re
 from contextlib import suppress
+from json import detect_encoding
 
 import charset_normalizer
 
@@ -11,15 +12,13 @@ from .options import Reading
 
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp949", "gbk", "cp950"]
 _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{3}")  # A Western word has one or two accents in a row.
-_SAMPLE_BYTES = 2**20
 
 
 def to_utf8(data: bytes, reading: Reading) -> bytes:
     if encoding := reading.encoding:
         reading.found["encoding"] = str(encoding)
-    elif b"\0" in data[:4096]:  # Digits in UTF-16 and UTF-32 have zeros, so no mark is needed.
-        wide = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_le", "_be")]
-        encoding = _detect(data[:4096], wide)
+    else:  # By a byte order mark, or by the zeros that UTF-16 and UTF-32 put in a digit.
+        encoding = next((e for e in map(detect_encoding, (data, data[-4:])) if e != "utf-8"), None)
     if encoding or not data.isascii():
         try:
             text = data.decode(encoding or "utf-8")
@@ -35,17 +34,14 @@ def to_utf8(data: bytes, reading: Reading) -> bytes:
     return data.removesuffix(b"\x1a")  # DOS's mark for the end of a file
 
 
-def _detect(sample: bytes, encodings: list[str]) -> str | None:
-    best = charset_normalizer.from_bytes(sample, cp_isolation=encodings).best()
-    return best.encoding if best else None
-
-
 def _decode_code_page(data: bytes, reading: Reading) -> str:
     """The first under which the wanted names appear. A wrong one can misspell only names."""
-    cells = re.split(rb"[\r\n,;\t]", data[:_SAMPLE_BYTES])[:-1]
+    cells = re.split(rb"[\r\n,;\t]", data[: 2**20])
     sample = b" ".join([cell for cell in dict.fromkeys(cells) if not cell.isascii()][:200])
-    can_detect = _OTHER_SCRIPT.search(sample) and not reading.legacy
-    guess = _detect(b" ".join([sample] * 8), _CODE_PAGES) if can_detect else None
+    guess = None
+    if _OTHER_SCRIPT.search(sample) and not reading.legacy:  # It needs more text than a header has.
+        found = charset_normalizer.from_bytes(b" ".join([sample] * 8), cp_isolation=_CODE_PAGES)
+        guess = found[0].encoding if found else None
     names = [name.casefold() for name in reading.wanted if not name.isascii()][:20]
     earlier, local = reading.earlier.get("encoding"), locale.getpreferredencoding(False)
     fitting = []

@@ -11,7 +11,8 @@ from .._files import FilePath, atomic_write
 from ..tables.options import FORMAT1_READING
 
 # Format 2 adds how the table was read, each series' own scaling, and future and static inputs.
-FORMAT_VERSION = 2
+# Format 3 adds the sheet and the layout, and scales labels alike in every series.
+FORMAT_VERSION = 3
 _VERSION_KEY = "tsfast_format"
 _CONTENT = {"model", "columns", "mean", "std", "step_seconds", "weights"}
 

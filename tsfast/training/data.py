@@ -81,6 +81,8 @@ class Inputs:
         per_series: Each series is scaled by its own rows, so that new ones can be forecast too.
             The scalers' `std` then serves those that do not vary.
         labels: The words of each input column that holds text. They are one-hot encoded.
+        shared_labels: A future label has one scale in all series, so that it means the same however
+            often a table has shown it. Before format 3, it had each series' own.
     """
 
     columns: tuple[str, ...]
@@ -92,6 +94,7 @@ class Inputs:
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     future_scaler: Scaler | None = None
     static_scaler: Scaler | None = None
+    shared_labels: bool = False
 
     @classmethod
     def fit(
@@ -101,6 +104,7 @@ class Inputs:
         config: TrainConfig,
         stops: np.ndarray,
         centre: bool,
+        shared_labels: bool = True,
     ) -> "Inputs":
         """Learns from each series' rows before `stops`."""
 
@@ -126,6 +130,7 @@ class Inputs:
             config.future,
             config.static,
             {name: _distinct_labels(words) for name, words in labels.items()},
+            shared_labels=shared_labels,
         )
         return replace(
             inputs,
@@ -138,6 +143,16 @@ class Inputs:
         scalers = {"num_exog": self.future_scaler, "num_static": self.static_scaler}
         return {name: len(scaler.std) for name, scaler in scalers.items() if scaler}
 
+    @property
+    def own_future_scales(self) -> dict[str, int]:
+        """The encoded future columns that each series scales for itself, and their places."""
+        encoded = [(name, label) for name in self.future for label in self.labels.get(name, [None])]
+        return {
+            name if label is None else f"{name}={label}": place
+            for place, (name, label) in enumerate(encoded)
+            if self.per_series and (label is None or not self.shared_labels)
+        }
+
     def prepare(
         self, series: TimeSeries, stops: np.ndarray, lookback: int, device: torch.device
     ) -> Data:
@@ -145,11 +160,13 @@ class Inputs:
         pad = lookback if series.groups or self.per_series else 0
         row_series = series_of_rows(series.bounds)
 
-        def scale(values: np.ndarray, scaler: Scaler, centre: bool) -> tuple[Scaler, Tensor]:
+        def scale(values: np.ndarray, scaler: Scaler, centre: bool, own: Any) -> tuple[Scaler, Any]:
             if self.per_series:
-                own = Scaler.fit_each(values, series.bounds, stops)
-                mean = np.nan_to_num(own.mean) if centre else np.zeros_like(own.mean)
-                scaler = Scaler(mean, np.where(np.isnan(own.std), scaler.std, own.std))
+                found = Scaler.fit_each(values[:, own], series.bounds, stops)
+                mean, std = (np.tile(one, (len(stops), 1)) for one in (scaler.mean, scaler.std))
+                mean[:, own] = np.nan_to_num(found.mean) if centre else 0
+                std[:, own] = np.where(np.isnan(found.std), std[:, own], found.std)
+                scaler = Scaler(mean, std)
             scaled = scaler.for_series(row_series).scale(values, device)
             if not pad:
                 return scaler, scaled
@@ -158,11 +175,12 @@ class Inputs:
             return scaler, padded
 
         variables = series.select(self.columns)
-        scaler, values = scale(variables.values, self.scaler, self.centre)
+        scaler, values = scale(variables.values, self.scaler, self.centre, slice(None))
         # A missing input is taken at its mean.
         future = static = None
         if self.future_scaler:
-            future = scale(self._future(series), self.future_scaler, True)[1].nan_to_num_()
+            own = list(self.own_future_scales.values())
+            future = scale(self._future(series), self.future_scaler, True, own)[1].nan_to_num_()
         if self.static_scaler:
             static = self.static_scaler.scale(self._static(series), device).nan_to_num_()
         return Data(variables, scaler, pad, values, future, static)

@@ -157,7 +157,9 @@ def prepare(
     series, config, columns, edges, season = resolved
     arguments = model_arguments(config.model, config.model_args, columns, config.target)
     # A model's own clamp at zero works only if scaling leaves zero where it is.
-    inputs = Inputs.fit(series, columns, config, edges[1], not arguments.get("non_negative"))
+    centre = not arguments.get("non_negative")
+    shared_labels = not saved or saved.get("inputs", {}).get("shared_labels", False)
+    inputs = Inputs.fit(series, columns, config, edges[1], centre, shared_labels)
     data = inputs.prepare(series, edges[1], config.lookback, ranks.device)
 
     def build(model: str, arguments: dict[str, Any]) -> Network:

@@ -124,9 +124,7 @@ class Weekly(Calendar):
         if len(set(days)) < len(days):
             return Fixed(int(np.diff(self.slots).min())).offset()
         mask = "".join(str(int(day in days)) for day in range(7))
-        if mask == WORKDAYS:
-            return offsets.BusinessDay()
-        return offsets.CustomBusinessDay(weekmask=mask)
+        return offsets.BDay() if mask == WORKDAYS else offsets.CDay(weekmask=mask)
 
     def season(self) -> int:
         in_a_day = np.bincount(np.array(self.slots) // DAY)
@@ -189,9 +187,7 @@ class Monthly(Calendar):
 def to_dates(times: np.ndarray, zone: Any, universal: bool) -> Any:
     """A pandas DatetimeIndex."""
     dates = require("pandas").DatetimeIndex(times.astype("M8[us]"))
-    if zone is None:
-        return dates
-    if universal:
+    if zone is not None and universal:
         return dates.tz_localize("UTC").tz_convert(zone)
     return dates.tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
 

@@ -13,8 +13,8 @@ from .dates import INVALID, from_fields
 from .parts import week_starts
 
 MIN_FULL_DATE = 10_000_000
-_PLAIN_NAME = re.compile(r"year|month|week|day|period|step|index|epoch|t", re.I)
-_WORDS = f"{_PLAIN_NAME.pattern}|time|ts|idx|cycle|frame|tick|seq|sample|d|w|wk|hour"
+PLAIN_NAMES = "year", "month", "week", "day", "period", "step", "index", "epoch", "t"
+_WORDS = "|".join(PLAIN_NAMES) + "|time|ts|idx|cycle|frame|tick|seq|sample|d|w|wk|hour"
 _TIME_WORD = re.compile(rf"(?<![^\W\d_])(time)?({_WORDS})s?(?![^\W\d_])", re.I)
 _MIN_STEPS = 5
 
@@ -25,11 +25,7 @@ def names_time(name: str) -> bool:
 
 def is_count(column: Column) -> bool:
     values = column.numbers
-    return values is not None and bool(((values >= 0) & (values == np.floor(values))).all())
-
-
-def is_plain_counter(column: Column) -> bool:
-    return _PLAIN_NAME.fullmatch(column.name) is not None and is_count(column)
+    return values is not None and values[0] % 1 == 0 and bool((values == abs(values.round())).all())
 
 
 def is_monotonic(values: np.ndarray) -> bool:

@@ -81,8 +81,7 @@ def find_parts(columns: Sequence[Column]) -> dict[str, Column]:
     """The columns that make a day between them, by field. A year alone makes none."""
     if not any(column.name for column in columns):
         return _unnamed_parts(columns)
-    year = _find(columns, "year") or _find(columns, "year", None)
-    if year is None:
+    if not (year := _find(columns, "year") or _find(columns, "year", None)):
         return {}
     prefix = _heading(year.name)[0]
     for fields in (("month", "day"), ("yearday",), ("week",), ("month",), ("quarter",)):
@@ -100,9 +99,8 @@ def _unnamed_parts(columns: Sequence[Column]) -> dict[str, Column]:
     parts: dict[str, Column] = {}
     for column, field, greatest in zip(columns[:-1], _FIELDS, (1700, 12, 31), strict=False):
         values = _numbers(column, field)
-        if values.min() < (greatest if field == "year" else 1) or values.max() < greatest:
-            break
-        if (np.abs(np.diff(values)) <= 1).mean() < 0.9:
+        spans = values.min() >= (greatest if field == "year" else 1) and values.max() >= greatest
+        if not spans or (np.abs(np.diff(values)) <= 1).mean() < 0.9:
             break
         parts[field] = column
     return parts if len(parts) > 1 else {}
@@ -144,8 +142,7 @@ def join_parts(parts: dict[str, Column], latest_year: int | None) -> tuple[Colum
     shown.refuse(clock == INVALID, NOT_A_DATE)
     if "week" in values:
         clock = week_starts(year, values["week"])
-    clock = clock + (values.get("yearday", 1) - 1) * DAY
-    return shown, Dates(clock, short_years=is_short)
+    return shown, Dates(clock + (values.get("yearday", 1) - 1) * DAY, short_years=is_short)
 
 
 def combined_column(columns: Sequence[Column], name: str) -> Column:

@@ -16,6 +16,7 @@ from ..numbers import find_decimal_mark, is_numeric, parse_numbers
 from ..options import Reading
 from . import counters, parts
 from .calendars import DAY, SECOND
+from .counters import is_count
 from .dates import INVALID, NOT_A_DATE, TIME_NAME, Dates, clock_time, is_clock, is_date, read_dates
 from .spacing import best_fit
 
@@ -75,7 +76,7 @@ def _search(columns: list[Column], reading: Reading) -> Stamps | None:
             return read_stamps(days[0], columns, reading)
         if fields := parts.find_parts(columns):
             return _read_parts(fields, columns, reading)
-    counting = [column for column in columns if counters.is_plain_counter(column)]
+    counting = [c for c in columns if c.name.lower() in counters.PLAIN_NAMES and is_count(c)]
     for column in columns:
         if TIME_NAME.fullmatch(column.name) and column.sample and not column.mostly(is_clock):
             return read_stamps(column, columns, reading)
@@ -116,7 +117,7 @@ def read_stamps(column: Column, others: Sequence[Column], reading: Reading) -> S
 
 def _read_numbers(column: Column, others: Sequence[Column], reading: Reading) -> Stamps:
     values = column.numbers
-    if not counters.is_count(column):
+    if not is_count(column):
         numeric = [column, *filter(is_numeric, others)]
         values = parse_numbers(column, find_decimal_mark(numeric, reading))
     column.refuse(np.isnan(values), "is not a date")

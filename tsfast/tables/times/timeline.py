@@ -158,9 +158,8 @@ def _merge_repeats(rows: _Rows, values: np.ndarray) -> np.ndarray | None:
         values[rows.source[merged]] = (np.fmin(first, second) + np.fmax(first, second)) / 2
         fact = f"{rows.describe(merged[0] + 1)} comes twice, as when summer time ends"
         note(f"{fact}: the two rows are averaged. Times with a zone offset keep both")
-    if (copies := before[is_copy]).size:
-        count = counted(len(copies), "exact duplicate")
-        note(f"{count} left out, from {rows.describe(copies[0] + 1)}")
+    if (copies := before[is_copy] + 1).size:
+        note(f"{counted(len(copies), 'exact duplicate')} left out, from {rows.describe(copies[0])}")
     return np.delete(np.arange(len(rows.times)), before + 1)
 
 

@@ -41,7 +41,8 @@ class Graph(nn.Module):
         network, inputs, covariates = self.network, self.inputs, {}
         if self.future_scale and future is not None:
             encoded = self._one_hot(future, inputs.future)
-            covariates["future_exog"] = self.future_scale(encoded, future_mean, future_std)
+            scales = (self._in_their_places(one, encoded) for one in (future_mean, future_std))
+            covariates["future_exog"] = self.future_scale(encoded, *scales)
         if self.static_scale and static is not None:
             covariates["static"] = self.static_scale(self._one_hot(static, inputs.static))
         mean = mean if inputs.centre else None
@@ -58,6 +59,14 @@ class Graph(nn.Module):
         levels = torch.where(has_history, levels, torch.nan)
         return (network.point(levels), levels) if network.quantiles else levels[:, 0]
 
+    def _in_their_places(self, scales: Tensor | None, encoded: Tensor) -> Tensor | None:
+        """A series' own scales among all the encoded columns, with NaN for the shared ones."""
+        if scales is None:
+            return None
+        own = dict(zip(self.inputs.own_future_scales.values(), scales.unbind(1), strict=True))
+        shared = torch.full_like(scales[:, 0], torch.nan)
+        return torch.stack([own.get(place, shared) for place in range(encoded.shape[2])], 1)
+
     def _one_hot(self, values: Tensor, names: Sequence[str]) -> Tensor:
         """A column of text comes as each label's index. NaN stands for the empty label."""
         parts = []
@@ -73,16 +82,11 @@ class Graph(nn.Module):
     def metadata(self) -> dict[str, Any]:
         """What a program needs, to fill the inputs and to read the outputs."""
         network, inputs = self.network, self.inputs
-        encoded = [
-            f"{name}={label}" if name in inputs.labels else name
-            for name in inputs.future
-            for label in inputs.labels.get(name, ("",))
-        ]
         return {
             "columns": inputs.columns,
             "forecast_columns": inputs.columns[network.targets],
             "future_columns": inputs.future,
-            "future_scale_columns": encoded if inputs.per_series else (),
+            "future_scale_columns": list(inputs.own_future_scales),
             "static_columns": inputs.static,
             "labels": inputs.labels,
             "quantiles": network.quantiles,
@@ -127,7 +131,7 @@ def graph_inputs(
     found = {"history": history}
 
     def add_scales(prefix: str, values: np.ndarray) -> None:
-        if inputs.per_series:
+        if inputs.per_series and values.shape[1]:
             own = Scaler.fit_each(values, series.bounds, ends)
             found.update({f"{prefix}mean": own.mean, f"{prefix}std": own.std})
 
@@ -135,7 +139,8 @@ def graph_inputs(
     if inputs.future:  # Past a series' last row, its inputs stay as they were.
         ahead = np.minimum(ends[:, None] + np.arange(network.horizon), stops - 1)
         found["future"] = inputs.future_codes(series)[ahead]
-        add_scales("future_", inputs.one_hot(inputs.future_codes(series), inputs.future))
+        encoded = inputs.one_hot(inputs.future_codes(series), inputs.future)
+        add_scales("future_", encoded[:, list(inputs.own_future_scales.values())])
     if inputs.static:
         found["static"] = inputs.static_codes(series)
     return found
