@@ -25,6 +25,12 @@ def test_ids_are_text(load, name, ids):
         assert series.columns == ("sales",) and list(series.values[:, 0]) == list(table.sales)
 
 
+def test_one_lettered_code_outranks_a_column_of_prices(load):
+    codes = IDS["one word among many"]
+    series = load(long(price=np.arange(len(codes)) + 3, StockCode=codes))
+    assert list(series.groups.ids) == ["StockCode"]
+
+
 @pytest.mark.parametrize("ids", [SKUS, IDS["equal as numbers"], IDS["one word among many"]])
 @pytest.mark.parametrize("name", ["sku", "unique_id"])
 def test_ids_without_dates(load, name, ids):
@@ -54,18 +60,12 @@ def test_the_only_id_can_be_a_static_input_too(load):
         ("TimeStep", 100, 1),
         ("time_idx", 30000, 1),
         ("cycle", 1, 1),
-        ("n", 0, 1),
         ("t_sec", 0.5, 0.25),
     ],
 )
 def test_a_counter_orders_a_long_table(load, name, first, step):
     table = counted(name, first, step)
-    orders = [
-        table,
-        table.sort_values(name),
-        *[table.sample(frac=1, random_state=0)] * (name != "n"),
-    ]
-    for rows in orders:
+    for rows in (table, table.sort_values(name), table.sample(frac=1, random_state=0)):
         frame = load(rows).to_frame().sort_values(["series", name])
         assert frame.to_numpy().tolist() == table[::-1].to_numpy().tolist()
         assert f"column '{name}' orders the rows" in load.notes
@@ -133,3 +133,43 @@ def test_a_comment_that_names_the_columns_is_the_header(load, header):
         rows = [f"{n},{row.replace(' ', ',')}" for n, row in enumerate(rows)]
     series = load(["# Free to use", header, *rows])
     assert series.columns[-1] == "y" and list(series.times) == list(MONTHS)
+
+
+def test_a_counter_with_any_name_orders_series_that_are_in_its_order(load):
+    table = counted("n")[::-1]
+    assert load(table).columns == ("sales",) and "column 'n' orders the rows" in load.notes
+
+
+@pytest.mark.parametrize("name", ["n", "days_to_expiry"])
+def test_a_countdown_does_not_reverse_the_rows(load, name):
+    with pytest.raises(ValueError, match=f"--date-column {name} or --date-column ''"):
+        load(counted(name))
+
+
+def test_columns_without_a_header_keep_their_numbers_beside_a_counter(load):
+    table = counted("cycle")[::-1].assign(series=np.repeat([1, 2, 3], 40), z=0.5)
+    series = load(table.to_csv(header=False, index=False).split(), columns=["column3"])
+    assert list(series.groups.ids) == ["column1"] and list(series.values[:, 0]) == list(table.sales)
+
+
+@pytest.mark.parametrize(("name", "word"), [("unique_id", "D"), ("item_id", "W"), ("ts_id", "")])
+def test_ids_that_look_like_steps_are_ids(load, name, word):
+    table = long(**{name: [f"{word}{n}" for n in range(1, 61)]}).drop(columns="date")
+    for rows in (table, table.assign(time_idx=np.tile(np.arange(40), 60))):
+        assert np.diff(load(rows).bounds).tolist() == [40] * 60
+
+
+def test_ids_and_names_may_start_with_a_hash(load):
+    assert len(load(long(channel=["#general", "mail"])).bounds) == 3
+    assert load(["# visits,# orders,", "5,2,", "7,1,", "4,4,"]).columns == ("# visits", "# orders")
+
+
+def test_an_id_that_is_static_too_is_found_without_dates(load):
+    firms = (
+        counted("year", 1950)
+        .rename(columns={"series": "firm"})
+        .assign(firm=np.repeat([1, 2, 3], 40))
+    )
+    assert list(load(firms, inputs=["firm"]).groups.ids) == ["firm"]
+    table = long(unique_id=list("ab")).drop(columns="date")
+    assert list(load(table, inputs=["unique_id"]).groups.ids) == ["unique_id"]

@@ -97,7 +97,7 @@ def test_an_archive_of_several_files_is_refused(read):
 
 def test_the_first_sheet_with_a_table_is_read(read):
     other = rows_of(TABLE.assign(y=1.0))
-    cover = [["A report"], ["Version", 2], ["Year", 2024]]
+    cover = [["A report"], *([number, "A chapter"] for number in range(12))]
     content = workbook(hidden=other, About=cover, Empty=[], Data=rows_of(TABLE), Other=other)
     with pytest.warns(match="sheet 'Data' is read"):
         assert read(content).to_frame().to_numpy().tolist() == TABLE.to_numpy().tolist()

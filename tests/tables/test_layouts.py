@@ -78,18 +78,18 @@ GRIDS = {
 def test_a_grid_is_one_series(load, headings):
     table, count = grid(list(headings)), 20 * len(headings) - 2
     table.iloc[-1, -2:] = np.nan, -9999
-    for rows in (table, table[::-1], table.assign(Annual=1.5)):
+    for rows in (table, table[::-1], table.assign(Annual=wave(9, 20), Station=7)):
         series = load(rows)
         step = f"{12 // len(headings)}MS"
         assert list(series.times) == list(pd.date_range("2000", periods=count, freq=step))
         assert series.values.ravel().tolist() == list(wave(50, count))
         assert "read as one series" in load.notes
-    assert "without 'Annual'" in load.notes
 
 
-def test_a_grid_for_each_station(load):
-    series = load(pd.concat([grid(ENGLISH).assign(station=number) for number in (7, 9)]))
-    assert list(series.groups.ids["station"]) == ["7", "9"] and series.values.shape == (480, 1)
+@pytest.mark.parametrize("name", ["station", "wmo"])
+def test_a_grid_for_each_station(load, name):
+    series = load(pd.concat([grid(ENGLISH).assign(**{name: number}) for number in (7, 9)]))
+    assert list(series.groups.ids[name]) == ["7", "9"] and series.values.shape == (480, 1)
 
 
 def test_a_word_in_a_grid_is_named_by_its_line(load):
@@ -97,3 +97,29 @@ def test_a_word_in_a_grid_is_named_by_its_line(load):
     table.loc[3, "May"] = "dry"
     with pytest.raises(ValueError, match=r"line 5.*'dry'"):
         load(table)
+
+
+def test_a_grid_may_have_a_flag_beside_each_month(load):
+    table = grid(ENGLISH).assign(**{f"{month}_flag": "E" for month in ENGLISH})
+    table = table[["Year", *(month + end for month in ENGLISH for end in ("", "_flag"))]]
+    assert load(table).values.ravel().tolist() == list(wave(50, 240))
+
+
+@pytest.mark.parametrize("headings", [range(8), range(1, 21), [f"Q{n}" for n in range(1, 8)]])
+def test_a_longer_run_of_numbers_is_no_grid(load, headings):
+    assert load(grid(list(headings))).values.shape == (20, len(headings))
+
+
+@pytest.mark.parametrize("headings", [range(2001, 2013), [f"T{n}" for n in range(1, 13)]])
+def test_a_time_column_outweighs_the_headings(load, headings):
+    table = series_in_rows(range(30)).iloc[:, 1:].T.set_axis(list(headings), axis=1)
+    for time in ({"date": MONTHS[:30]}, {"cycle": range(30)}):
+        assert load(table.assign(**time)).values.shape == (30, 12)
+
+
+def test_rows_are_named_by_their_words_before_their_numbers(load):
+    table = series_in_rows(list(MONTHS[:30].strftime("%F")), "Province")
+    table = table.assign(
+        Province=["", "a", "b"] * 4, Country=np.repeat(list("wxyz"), 3), Lat=wave(9, 12)
+    )
+    assert list(load(table).groups.ids) == ["Country", "Province"]

@@ -100,7 +100,7 @@ def test_numpy_settings_still_load_with_weights_only(tmp_path):
 
 def test_a_newer_format_is_refused(path):
     torch.save(torch.load(path) | {"tsfast_format": 4}, path)
-    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
+    with pytest.raises(ValueError, match=r"format 4.*upgrade"):
         Forecaster.load(path)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -79,6 +79,11 @@ class Column:
         cells = spread(self.cells)
         return cells if len(cells) > _SAMPLE_SIZE // 4 else spread(pc.unique(self.cells))
 
+    @cached_property
+    def lettered(self) -> list[str]:
+        cells = self.text()
+        return pc.unique(cells.filter(pc.match_substring_regex(cells, r"\pL")))[:100].to_pylist()
+
     def mostly(self, test: Callable[[str], Any]) -> bool:
         """Whether over half of the sample passes. It stops as soon as that is so."""
         passing = (cell for cell in self.sample if test(cell))
@@ -98,13 +103,13 @@ class Column:
         return cast_numbers(self.cells) if self.is_string and not self.may_contain(b",") else None
 
 
-def heading(column: Column, table: list[Column]) -> str:
-    return column.name or f"column{table.index(column) + 1}"
+def with_names(columns: list[Column]) -> list[Column]:
+    return [c if c.name else replace(c, name=f"column{n}") for n, c in enumerate(columns, 1)]
 
 
 def named(table: list[Column], given: Any, earlier: Any = None) -> Any:
     """The columns with the `given` names. Failing those, with the `earlier`, if all are there."""
-    names = [column.name or f"column{number}" for number, column in enumerate(table, 1)]
+    names = [column.name for column in with_names(table)]
     if given is None and earlier is not None:
         given = earlier if {*map(str.casefold, earlier)} <= {*map(str.casefold, names)} else None
     return None if given is None else [table[index] for index in find_columns(given, names)]

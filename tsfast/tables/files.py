@@ -22,6 +22,7 @@ from .notes import flag, note, quote_names
 from .numbers import is_number
 from .options import Reading
 from .text import to_utf8
+from .times.dates import is_date
 
 # Past this size, a file may be at most this many times as large unpacked. Real tables reach 100.
 FREELY_UNPACKED, MAX_EXPANSION = 2**26, 200
@@ -120,5 +121,7 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
 
 
 def _rows_of_numbers(sheet: Any) -> int:
-    counted = (row for row in islice(_rows(sheet), 400) if any(map(is_number, row[:32])))
+    """A list of contents has one number in a row, beside its words."""
+    rows = ([cell for cell in row[:32] if cell] for row in islice(_rows(sheet), 400))
+    counted = (row for row in rows if sum(is_number(c) or is_date(c) for c in row) > (len(row) > 1))
     return len(list(islice(counted, _TABLE_ROWS)))

@@ -40,15 +40,11 @@ def split_header(rows: list[Row], reading: Reading) -> tuple[list[str], list[Row
     else:
         header, start = rows[0], 1
     for row in below[:start]:
-        if header and row.line > header.line and not _is_comment(row):
+        if header and row.line > header.line and not row.cells[0].startswith("#"):
             warnings.warn(f"line {row.line}, below the header, is not data: skipped", stacklevel=2)
     if not below[start:]:
         raise ValueError("there are no rows of numbers below the header")
     return _names(header, reading) if header else [], below[start:]
-
-
-def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith("#") and not is_missing(row.cells[0])
 
 
 def _names(row: Row, reading: Reading) -> list[str]:
@@ -90,8 +86,6 @@ def _find_data(rows: list[Row]) -> tuple[int, list[int]]:
 
     def is_data(row: Row) -> bool:
         cells = row.cells + [""] * width
-        if _is_comment(row) and not full_rows[-1][0].startswith("#"):
-            return False
         if dated and (is_date(cells[dated[0]]) or TIME_NAME.fullmatch(cells[dated[0]])):
             return is_date(cells[dated[0]])
         numbers = [cells[i] for i in numeric if is_number(cells[i])]
@@ -101,8 +95,8 @@ def _find_data(rows: list[Row]) -> tuple[int, list[int]]:
         texts = sum(not is_missing(cells[i]) for i in numeric) - len(numbers)
         if dated:
             return bool(numbers) and not texts and not any(map(str.isalpha, cells[dated[0]]))
-        is_timed = any(TIME_NAME.fullmatch(cells[i]) for i in numeric)
-        return not is_timed and len(row.cells) >= width and len(numbers) >= max(texts, 1)
+        is_words = any(TIME_NAME.fullmatch(cells[i]) or cells[i] == "#" for i in numeric)
+        return not is_words and len(row.cells) >= width and len(numbers) >= max(texts, 1)
 
     start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
     while not dated and start and all(map(is_missing, rows[start - 1].cells)):
@@ -117,12 +111,13 @@ def _choose_header(above: list[Row], used: list[int], width: int, reading: Readi
         """A comment must have a word for each column and, without commas, name the time."""
         names = _names(row, reading)
         is_timed = any(TIME_NAME.fullmatch(name) or is_part_name(name) for name in names)
-        return len(names) != width or (len(names) < len(row.cells) and not is_timed)
+        fits = len(used) <= sum(map(bool, names)) <= width
+        return not fits or (len(names) < len(row.cells) and not (is_timed and len(names) == width))
 
     def naming(columns: list[int]) -> list[Row]:
         return [r for r in rows if len(r.cells) > used[-1] and all(r.cells[i] for i in columns)]
 
-    rows = [row for row in above if reading.legacy or not (_is_comment(row) and is_prose(row))]
+    rows = [r for r in above if reading.legacy or r.cells[0][:1] != "#" or not is_prose(r)]
     if not rows:
         return None
     if not (candidates := naming(used) or naming(used[1:] or used)):

@@ -40,14 +40,15 @@ def find_ids(columns: list[Column], stamps: Stamps | None, reading: Reading) -> 
     taken = {name.casefold() for name in reading.wanted}
     ranked = sorted((c for c in columns if not is_part_name(c.name)), key=_rank)
     free = [c for c in ranked if c.name.casefold() not in taken][:_MAX_CANDIDATES]
-    free = [column for column in free if _groups_rows(column)]
+    free, inputs = ([*filter(_groups_rows, one)] for one in (free, named(columns, reading.inputs)))
     ids = _ids_of_repeats(free, stamps) if stamps else []
     # An input can be an id as well, if nothing else tells the series apart.
-    if stamps and (inputs := named(columns, reading.inputs)) and has_repeats(stamps, ids):
-        ids = _ids_of_repeats([*free, *filter(could_name_rows, inputs)], stamps) or ids
+    if stamps and inputs and has_repeats(stamps, ids):
+        ids = _ids_of_repeats(free + inputs, stamps) or ids
     others = [column.numbers for column in columns if column.numbers is not None]
-    for column in free:
-        if column not in ids and _splits_further(column, ids, stamps, others, reading):
+    for column in free + inputs:
+        is_free = column in free or (not ids and _rank(column) <= _ENTITY)
+        if is_free and column not in ids and _splits_further(column, ids, stamps, others, reading):
             ids.append(column)
     return sorted(ids, key=columns.index)
 
@@ -65,12 +66,15 @@ def has_repeats(stamps: Stamps, ids: Sequence[Column]) -> bool:
     return _count_repeats(_combine_codes(times, series_numbers(ids, len(times)))) > 0
 
 
-def ids_of_rows(candidates: Sequence[Column], rows: np.ndarray) -> list[Column]:
-    """The first columns that part rows which were alike. Failing those, the rows' numbers."""
-    ids: list[Column] = []
-    for column in (*candidates, Column("series", pa.chunked_array([rows + 1]), rows)):
+def ids_of_rows(columns: list[Column], rows: np.ndarray, reading: Reading) -> list[Column]:
+    """If each row is a series, the likeliest columns that part them, or else the rows' numbers."""
+    ids = named(columns, reading.id_columns, reading.earlier.get("id_columns")) or []
+    inputs = named(columns, reading.inputs)
+    likely = sorted(columns, key=lambda c: (_rank(c) == _NUMBERS, c in inputs, -len(c.distinct[1])))
+    for column in (*likely, Column("series", pa.chunked_array([rows + 1]), rows)):
         if not ids or series_numbers([*ids, column]).max() > series_numbers(ids).max():
             ids.append(column)
+    reading.found["id_columns"] = tuple(column.name for column in ids)
     return ids
 
 
@@ -82,13 +86,13 @@ def _rank(column: Column) -> int:
     for rank, name in enumerate((_SURE_NAME, _ENTITY_NAME, _ATTRIBUTE_NAME)):
         if name.fullmatch(column.name):
             return rank
-    has_text = column.numbers is None and any(map(is_word, column.sample))
+    has_text = column.numbers is None and any(map(is_word, column.sample + column.lettered))
     return _WORDS if has_text and not column.mostly(is_clock) else _NUMBERS
 
 
 def _combine_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Numbers the distinct pairs of two integer codes, in order of appearance."""
-    return pd.factorize(first * (second.max() + 1) + second)[0]
+    return pd.factorize(first * (second.max(initial=0) + 1) + second)[0]
 
 
 def _count_repeats(numbers: np.ndarray) -> int:
@@ -97,12 +101,12 @@ def _count_repeats(numbers: np.ndarray) -> int:
 
 def _groups_rows(column: Column) -> bool:
     """Bare numbers must also come in runs or in a cycle, while any sales may follow any others."""
-    is_bare = _rank(column) == _NUMBERS
-    values = column.numbers if is_bare and column.numbers is not None else column.distinct[0]
-    if not 1 < len(pd.unique(values)) <= len(values) / _MIN_ROWS:
-        return False
-    codes, words = column.distinct
-    return not is_bare or _combine_codes(codes[:-1], codes[1:]).max() < 3 * len(words)
+    is_bare, most = _rank(column) == _NUMBERS, len(column.lines) / _MIN_ROWS
+    if is_bare and column.numbers is not None and len(pd.unique(column.numbers)) > most:
+        return False  # Numbers are counted far sooner than their texts.
+    codes, count = column.distinct[0], len(column.distinct[1])
+    is_orderly = not is_bare or _combine_codes(codes[:-1], codes[1:]).max(initial=0) < 3 * count
+    return 1 < count <= most and is_orderly
 
 
 def _ids_of_repeats(columns: Sequence[Column], stamps: Stamps) -> list[Column]:
@@ -184,7 +188,7 @@ def _splits_further(
     elif is_named or (jumps and is_text):
         return True
     with_it, without = (flag("id-columns", *(c.name for c in one)) for one in ([*ids, column], ids))
-    is_open = not (stamps or reading.legacy or reading.date_column == "")
+    is_open = not (stamps or reading.legacy or reading.date_column == "" or "day" in column.name)
     if is_open and is_orderly and (rank < _NUMBERS or jumps):
         doubt = f"column {column.name!r} may tell {count:,} series apart, or describe the rows"
         raise ValueError(f"{doubt}: pass {with_it} or {without}")
@@ -194,7 +198,8 @@ def _splits_further(
 
 
 def _jumps(values: np.ndarray, changes: np.ndarray) -> bool:
-    """Whether, at most changes, values that vary make a step far beyond their usual ones."""
-    steps = np.nan_to_num(np.abs(np.diff(values)))
-    usual = np.quantile(np.delete(steps, changes), 0.75)
-    return bool(usual > 0 and (steps[changes] > 4 * usual).mean() >= 0.5)
+    """Whether the ten values after most changes lie well clear of the ten before, and both vary."""
+    rows = changes[:100, None, None] + np.arange(-9, 11).reshape(2, 10)
+    sides = np.r_[values, [np.nan] * 10][rows]  # Past either end, there is NaN.
+    spreads, steps = np.ptp(sides, axis=2), abs(np.diff(sides.mean(2))[:, 0])
+    return bool(((spreads.min(1) > 0) & (steps > 1.5 * spreads.max(1))).mean() >= 0.5)

@@ -2,18 +2,18 @@
 
 import re
 from collections.abc import Sequence
+from statistics import mode
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.lib.stride_tricks import sliding_window_view
 
-from .column import Column
+from .column import Column, named
 from .ids import could_name_rows
-from .notes import note, quote_names
+from .notes import note
 from .numbers import is_numeric, to_number
 from .options import Reading
-from .times.counters import names_time
+from .times.counters import STEP_WORD, TIME_HEADING
 from .times.dates import is_date
 from .times.parts import spelled_number
 from .times.stamps import Stamps
@@ -27,38 +27,41 @@ def _is_open(table: Sequence[Column], layout: str, reading: Reading) -> bool:
     """Whether the table may have this layout. One with a wanted variable's column is in columns."""
     names = {column.name.casefold() or "column1" for column in table}
     is_wanted = any(name.casefold() in names for name in reading.variables)
-    is_settled = reading.layout or reading.date_column is not None or is_wanted or reading.legacy
-    return reading.layout == layout or not is_settled
+    is_other = reading.earlier.get("layout") not in (None, "columns", layout)
+    is_settled = reading.date_column is not None or is_wanted or is_other or reading.legacy
+    return reading.layout == layout or not (reading.layout or is_settled)
 
 
-def from_grid(table: list[Column], reading: Reading) -> list[Column] | None:
-    """If the table has years beside months or quarters, a row for each: the others' cells, the
-    year, the month or quarter, and the value."""
-    year = next((c for c in table[:8] if c.sample and all(map(_YEAR.fullmatch, c.sample))), None)
-    if year is None or not _is_open(table, "grid", reading):
+def from_grid(table: list[Column], stamps: Stamps | None, reading: Reading) -> list[Column] | None:
+    """If the rows are years and the columns months or quarters, a row for each: the columns that
+    may be ids or inputs, the year, the month or quarter, and the value."""
+    is_yearly = stamps and len(stamps.sources) == 1 and stamps.column.mostly(_YEAR.fullmatch)
+    if stamps is None or not is_yearly or not _is_open(table, "grid", reading):
         return None
+    year, is_given = stamps.column, "grid" in (reading.layout, reading.earlier.get("layout"))
     rest = [column for column in table if column is not year]
     for field, count in (("month", 12), ("quarter", 4)):
-        found = np.array([spelled_number(column.name, field) for column in rest[:32]] + [0] * 12)
-        matches = sliding_window_view(found, count) == np.arange(1, count + 1)
-        # Five of the months are spelt nearly as in English in most languages of Europe.
-        cells = rest[(first := matches.sum(1).argmax()) : first + count]
-        if matches[first].sum() >= min(count, 5) and len(cells) == count:
+        found = {c: int(n) for c in rest if (n := spelled_number(c.name, field)) >= 0}
+        cells, numbers = list(found), list(range(1, count + 1))
+        # In most languages of Europe, five of the months are spelt nearly as in English.
+        if count > len(cells) >= 5 and len({rest.index(c) - n for c, n in found.items()}) == 1:
+            cells = rest[rest.index(cells[0]) - found[cells[0]] + 1 :][:count]
+        elif sorted(found.values()) != numbers:
+            continue
+        elif list(found.values()) != numbers:
+            cure = "write a row for each, or pass --layout columns for yearly variables"
+            raise ValueError(f"the {field}s are not in the year's order, so it is unclear: {cure}")
+        if len(cells) == count and max(found.values()) <= count and min(found.values()) > 0:
             break
-        if field == "month" and {*found} >= {*range(1, 13)} and not reading.layout:
-            cure = "write a row for each month, or pass --layout columns for yearly variables"
-            raise ValueError(f"the months do not start with January, so years are unclear: {cure}")
     else:
         field, cells = "month", table[table.index(year) + 1 :][:12]
-        is_given = "grid" in (reading.layout, reading.earlier.get("layout"))
         if len(cells) < 12 or not (is_given or (len(table) == 13 and not cells[0].name)):
             return None
         if not is_given:
             raise ValueError("a year has 12 values: pass --layout grid, or --layout columns")
-    kept = [column for column in rest if column not in cells and could_name_rows(column)]
-    dropped = quote_names([column.name for column in rest if column not in cells + kept], 4)
-    decision = f"the {field}s of each year are read as one series"
-    note(f"{decision}{dropped and f', without {dropped}'}; --layout columns keeps them apart")
+    kept = [c for c in rest if c not in cells and len(c.distinct[1]) <= len(c.lines) / 2]
+    kept += named(rest, (*reading.inputs, *(reading.id_columns or ())))
+    note(f"each year's {field}s alone are read as one series; --layout columns keeps them apart")
     rows, periods = np.divmod(np.arange(len(year.lines) * len(cells)), len(cells))
     values = pa.chunked_array([chunk for column in cells for chunk in column.text().chunks])
     columns = {column.name: column.cells.take(rows) for column in kept}
@@ -73,19 +76,19 @@ def find_steps(table: list[Column], stamps: Stamps | None, reading: Reading) -> 
     Dates and names such as `d_1` settle it. `V1` or `1` may as well name a variable, but a series
     changes less from one step to the next than it differs from another series.
     """
-    if not _is_open(table, "rows", reading):
+    is_given = "rows" in (reading.layout, reading.earlier.get("layout"))
+    is_timed = stamps and (stamps.dated or TIME_HEADING.fullmatch(stamps.column.name))
+    runs = stamps and is_timed and len(np.unique(stamps.clock)) > min(len(stamps.clock) / 2, 20)
+    if not _is_open(table, "rows", reading) or (runs and not is_given):
         return {}
     dates = {c: year[1] for c in table if (year := _YEAR.fullmatch(c.name))}
     dates = dates or {column: column.name for column in table if is_date(column.name)}
     if len(dates) >= _MIN_STEPS:
         return dates
-    is_given = "rows" in (reading.layout, reading.earlier.get("layout"))
-    if stamps and not is_given and (stamps.dated or not stamps.doubtful):
-        return {}
     numeric = [column for column in table if not column.sample or is_numeric(column)]
-    word = numeric[-1].name.rstrip("0123456789") if numeric else ""
+    word = mode([column.name.rstrip("0123456789") for column in numeric] or [""])
     steps = [c for c in numeric if re.fullmatch(rf"{re.escape(word)}\d+", c.name)]
-    if len(steps) >= _MIN_STEPS and names_time(word):
+    if len(steps) >= _MIN_STEPS and STEP_WORD.fullmatch(word):
         return {column: int(column.name[len(word) :]) for column in steps}
     if len(steps) < _MIN_STEPS:
         steps = [c for c in numeric if not could_name_rows(c) and (reading.layout or not c.name)]

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from . import layouts
-from .column import Column, heading, named
+from .column import Column, named, with_names
 from .files import read_file
 from .frames import read_frame
 from .ids import find_ids, has_repeats, ids_of_rows, series_numbers
@@ -23,7 +23,7 @@ from .numbers import find_decimal_mark, is_numeric, is_word, parse_numbers
 from .options import Reading
 from .sentinels import mask_sentinels
 from .series import Groups, MissingColumnError, TimeSeries, observed_ends, take_rows
-from .times.counters import is_count, names_time, runs_in_order
+from .times.counters import TIME_HEADING, is_count
 from .times.parts import is_part_name, repeats_the_date
 from .times.stamps import Stamps, find_stamps, read_stamps
 from .times.timeline import build_timeline
@@ -45,9 +45,11 @@ def read_source(source: Any, reading: Reading) -> TimeSeries:
 
 
 def _to_series(table: list[Column], reading: Reading) -> TimeSeries:
-    if grid := layouts.from_grid(table, reading):
-        table, reading.date_column = grid, ",".join(column.name for column in grid[-3:-1])
     stamps = find_stamps(table, reading)
+    if grid := layouts.from_grid(table, stamps, reading):
+        year, period, value = (column.name for column in grid[-3:])
+        table, reading.date_column, reading.columns = grid, f"{year},{period}", (value,)
+        stamps = find_stamps(table, reading)
     steps = {} if grid else layouts.find_steps(table, stamps, reading)
     layout = "grid" if grid else "rows" if steps else "columns"
     if reading.layout not in (None, layout):
@@ -83,10 +85,9 @@ def _from_columns(table: list[Column], stamps: Stamps | None, reading: Reading) 
 
 def _from_rows(table: list[Column], steps: dict[Column, Any], reading: Reading) -> TimeSeries:
     """The timeline is built once, with each series as a variable, and then they are stacked."""
-    others, rows = _with_names([c for c in table if c not in steps]), np.arange(len(table[0].lines))
+    others, rows = with_names([c for c in table if c not in steps]), np.arange(len(table[0].lines))
     inputs, name = named(others, reading.inputs), (*reading.variables, "value")[0]
-    ids = named(others, reading.id_columns, reading.earlier.get("id_columns"))
-    ids = ids_of_rows(ids or sorted(others, key=lambda c: (c in inputs, -len(c.distinct[1]))), rows)
+    ids = ids_of_rows(others, rows, reading)
     told = quote_names([column.name for column in ids])
     note(f"each row is read as a series, told apart by {told}; --layout columns makes it a step")
     if left := [column.name for column in others if column not in ids + inputs]:
@@ -110,7 +111,10 @@ def _find_order(
     table: list[Column], stamps: Stamps | None, reading: Reading
 ) -> tuple[Stamps | None, list[Column], list[Column]]:
     """What orders the rows, the other columns, and the ids among those. Each choice is noted."""
-    columns = _with_names([c for c in table if not stamps or c not in stamps.sources])
+    # Unnamed columns are numbered without their dates, but with a counter.
+    numbered = with_names(table) if stamps and not stamps.dated else table
+    used = stamps.sources if stamps else ()
+    columns = with_names([one for one, c in zip(numbered, table, strict=True) if c not in used])
     given = named(columns, reading.id_columns, reading.earlier.get("id_columns"))
     ids = find_ids(columns, stamps, reading) if given is None else given
     if stamps and stamps.doubtful and not _orders_rows(table, stamps, ids, reading):
@@ -136,15 +140,16 @@ def _orders_rows(table: list[Column], stamps: Stamps, ids: list[Column], reading
     column, repeats = stamps.column, has_repeats(stamps, ids)
     if reading.legacy:
         return not repeats and bool(ids or stamps.dated)
-    name = heading(column, table)
-    is_named = stamps.dated or names_time(name) or column.numbers is None
+    name = with_names(table)[table.index(column)].name
+    is_named = stamps.dated or TIME_HEADING.fullmatch(name) or column.numbers is None
+    moves = pd.Series(stamps.clock).groupby(series_numbers(ids, len(column.lines))).diff()
     as_time, as_variable = flag("date-column", name), "--date-column ''"
-    if repeats and is_named and not is_part_name(name) and runs_in_order(stamps.clock):
+    if repeats and is_named and not is_part_name(name) and abs(np.sign(moves).mean()) > 0.6:
         raise ValueError(f"{name!r} counts the rows, but repeats: add an id, or pass {as_variable}")
-    if not (repeats or is_named or has_repeats(stamps, [])):
-        if (np.diff(stamps.clock) < 0).any():
+    if not (repeats or is_named):
+        if (moves < 0).any():
             raise ValueError(f"{name!r} may order the rows: pass {as_time} or {as_variable}")
-        if not _counts_rows(column):
+        if not ids and not _counts_rows(column):
             note(f"column {name!r} rises by equal steps, and is forecast; {as_time} is the time")
             return False
     if not repeats:
@@ -161,10 +166,6 @@ def _counts_rows(column: Column, series: Any = 0) -> bool:
     return is_dense and len(np.unique(values + series * len(values))) == len(values)
 
 
-def _with_names(columns: list[Column]) -> list[Column]:
-    return [c if c.name else replace(c, name=f"column{i + 1}") for i, c in enumerate(columns)]
-
-
 def _find_variables(columns: list[Column], stamps: Any, firsts: Any, reading: Reading) -> Any:
     """The columns to forecast. `firsts` has, for each row, the first row of its series."""
 
@@ -179,7 +180,7 @@ def _find_variables(columns: list[Column], stamps: Any, firsts: Any, reading: Re
         if _ROW_NUMBER.fullmatch(name) and values[0] in (0, 1) and (np.diff(values) == 1).all():
             return "row numbers"
         if not reading.legacy and reading.date_column != "" and _counts_rows(column, firsts):
-            if names_time(name) or _ROW_NUMBER.fullmatch(name):
+            if TIME_HEADING.fullmatch(name) or _ROW_NUMBER.fullmatch(name):
                 return "row numbers"
             note(f"column {name!r} counts the rows, but is forecast; --columns chooses others")
         return "one value a series" if firsts.any() and (values == values[firsts]).all() else None

@@ -7,20 +7,16 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ..column import Column, cast_numbers
-from ..options import Reading
 from .calendars import HOUR, SECOND
 from .dates import INVALID, from_fields
 from .parts import week_starts
 
 MIN_FULL_DATE = 10_000_000
 PLAIN_NAMES = "year", "month", "week", "day", "period", "step", "index", "epoch", "t"
-_WORDS = "|".join(PLAIN_NAMES) + "|time|ts|idx|cycle|frame|tick|seq|sample|d|w|wk|hour"
-_TIME_WORD = re.compile(rf"(?<![^\W\d_])(time)?({_WORDS})s?(?![^\W\d_])", re.I)
+_WORDS = "|".join(PLAIN_NAMES) + "|time|ts|idx|cycle|frame|tick|seq|sample|d|hour"
+TIME_HEADING = re.compile(rf"(time.?)?({_WORDS})s?(.?(idx|index|no|number|sec|ms))?|time.?id", re.I)
+STEP_WORD = re.compile(r"[dtw]_|(day|week|month|year|period|step|time|hour)[ _]?", re.I)
 _MIN_STEPS = 5
-
-
-def names_time(name: str) -> bool:
-    return _TIME_WORD.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)) is not None
 
 
 def is_count(column: Column) -> bool:
@@ -32,30 +28,24 @@ def is_monotonic(values: np.ndarray) -> bool:
     return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
 
 
-def runs_in_order(values: np.ndarray) -> bool:
-    """Whether it moves one way, apart from starting again."""
-    moves = np.sign(np.diff(values))
-    return bool(abs(moves.sum()) >= 0.6 * np.count_nonzero(moves))
-
-
 def numbered_steps(column: Column) -> np.ndarray | None:
-    """The numbers in cells such as `d_1`. Ids look like that too, so the word must name time."""
-    found = re.fullmatch(r"([^\W\d]+[ _.-]?)\d+", column.sample[0]) if column.sample else None
-    if not found or not names_time(found[1]):
-        return None
-    return cast_numbers(pc.replace_substring(column.text(), found[1], ""))
+    """The numbers in cells such as `d_1` or `Week 2`."""
+    word = STEP_WORD.match(column.sample[0]) if column.sample else None
+    return cast_numbers(pc.replace_substring(column.text(), word[0], "")) if word else None
 
 
-def likeliest(columns: Sequence[Column], reading: Reading) -> tuple[Column, np.ndarray] | None:
+def likeliest(columns: Sequence[Column]) -> tuple[Column, np.ndarray] | None:
     """Of the columns that could order the rows, one named for time, or with the most values."""
     found = []
-    for column in columns if len(columns) > 1 or reading.wanted else ():
-        is_named = column.numbers is None or names_time(column.name)
+    for column in columns:
+        is_named = column.numbers is None or bool(TIME_HEADING.fullmatch(column.name))
         values = numbered_steps(column) if column.numbers is None else column.numbers
         spaces = np.diff(np.unique(values)) if values is not None else np.zeros(0)
         if values is not None and len(spaces) >= _MIN_STEPS and not np.isnan(spaces).any():
             is_even = np.isclose(spaces, np.median(spaces)).mean() >= 0.8
-            is_orderly = is_named or len(spaces) + 1 == len(values) or runs_in_order(values)
+            moves = np.sign(np.diff(values))  # They go one way, apart from starting again.
+            runs = abs(moves.sum()) >= 0.6 * np.count_nonzero(moves)
+            is_orderly = is_named or runs or len(spaces) + 1 == len(values)
             if (is_even and is_orderly) or (is_named and is_monotonic(values)):
                 found.append(((is_named, len(spaces)), column, values))
     return max(found, key=lambda one: one[0])[1:] if found else None

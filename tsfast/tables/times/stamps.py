@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..column import Column, heading, named
+from ..column import Column, named, with_names
 from ..notes import note, quote_names
 from ..numbers import find_decimal_mark, is_numeric, parse_numbers
 from ..options import Reading
@@ -56,8 +56,12 @@ def find_stamps(table: list[Column], reading: Reading) -> Stamps | None:
         given = [name.strip() for name in given if name]
     columns = named(table, given, reading.earlier.get("date_columns"))
     if columns is None:
-        return _search(free, reading)
-    reading.found["date_columns"] = tuple(heading(column, table) for column in columns)
+        if (stamps := _search(free, reading)) or reading.legacy or len(table) == 1:
+            return stamps
+        headings = zip(table, with_names(table), strict=True)
+        found = counters.likeliest([c for c, one in headings if one.name.casefold() not in taken])
+        return found and replace(_as_counter(*found), doubtful=True)
+    reading.found["date_columns"] = tuple(with_names(table)[table.index(c)].name for c in columns)
     if len(columns) > 1 and (fields := parts.find_parts(columns)):
         return _read_parts(fields, free, reading)
     return read_stamps(columns[0], columns[1:] or free, reading) if columns else None
@@ -85,9 +89,7 @@ def _search(columns: list[Column], reading: Reading) -> Stamps | None:
     for column in () if reading.format1 else (*hinted, *counting):
         if column.name.lower() not in ("day", "month", "index") or column.numbers.max() > 31:
             return replace(read_stamps(column, [], reading), doubtful=True)
-    if reading.legacy or not (found := counters.likeliest(columns, reading)):
-        return None
-    return replace(_as_counter(*found), doubtful=True)
+    return None
 
 
 def _is_typed(column: Column) -> bool:
