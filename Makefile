@@ -119,7 +119,7 @@ test-aarch64: $(VENV)/.with-test ## Test a build for ARM under emulation
 test-packaging: $(BUILT) ## Install from a wheel, an sdist and git, outside the checkout
 	$(BIN)/python tests/packaging/check_installs.py $(ARGS)
 
-test-upstream: .venv-upstream/.installed ## Test accelerate() on the real libraries
+test-upstream: .venv-upstream/.installed ## Test accelerate() and selective learning on the real libraries
 	.venv-upstream/bin/python -m pytest tests/upstream $(ARGS)
 
 bench-upstream: .venv-upstream/.installed ## Time accelerate() on the real libraries' models

@@ -1,6 +1,6 @@
 """What users stored with a release, or wrote against it, works with this commit.
 
-format1/ was made by `record.py` at commit 4c46f87. Its files never change.
+Each format folder was made by `record.py` when its format was new. Its files never change.
 """
 
 import json

@@ -69,7 +69,10 @@ CASES = {
         undated(left=range(40, 0, -1)).partition(b"\n")[2],
         {"--date-column column1": (1, 40, 1), "--date-column ''": (1, 40, 2)},
     ),
-    "equal steps": (undated(x=np.arange(40) * 2.5), {"--date-column x": (1, 40, 1)}),
+    "a grid on its side": (
+        csv(grid(MONTHS[:12].strftime("%b")).set_index("Year").T.reset_index(names="Month")),
+        {"--layout rows": (12, 240, 1)},
+    ),
     "a counter": (csv(counted("time_idx")), {"--date-column ''": (3, 120, 2)}),
     "a counter with no id": (
         csv(counted("time_idx").drop(columns="series")),
@@ -153,3 +156,16 @@ def test_every_flag_that_is_offered_works(content, cures, tmp_path):
         series, said = attempt(path, flags)
         assert series is not None, said
         assert (len(series.bounds) - 1, *series.values.shape) == shape, flags
+
+
+def test_uneven_times_that_fall_stop_the_reader_and_both_cures_work(tmp_path):
+    path = tmp_path / "data"
+    table = counted("elapsed").assign(
+        elapsed=np.abs(NOISE[:, :3]).cumsum(0).T.ravel()[::-1] + np.arange(120, 0, -1) / 1e3
+    )
+    path.write_bytes(csv(table))
+    by_time, as_it_is = re.search("pass (.*), or (.*)", attempt(path)[1]).groups()
+    assert list(attempt(path, by_time)[0].values[:40, 0]) == list(table.sales[:40][::-1])
+    assert list(attempt(path, as_it_is)[0].values[:, 1]) == list(table.sales)
+    path.write_bytes(csv(table[::-1]))
+    assert "though 'elapsed' could be" in attempt(path)[1]

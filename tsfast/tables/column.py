@@ -81,7 +81,7 @@ class Column:
 
     @cached_property
     def lettered(self) -> list[str]:
-        cells = self.text()
+        cells = self.text()[: 0 if self.may_contain(b",") else None]  # A code has no decimal comma.
         return pc.unique(cells.filter(pc.match_substring_regex(cells, r"\pL")))[:100].to_pylist()
 
     def mostly(self, test: Callable[[str], Any]) -> bool:

@@ -97,8 +97,7 @@ def _sheet_as_text(data: bytes, reading: Reading) -> bytes:
         book = require("openpyxl").load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         shown = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
-        name = reading.sheet or reading.earlier.get("sheet")
-        if name not in sheets:
+        if (name := reading.sheet or reading.earlier.get("sheet")) not in sheets:
             if reading.sheet:
                 raise _Refusal(f"there is no sheet {name!r}: choose from {quote_names([*sheets])}")
             name = max(shown, key=lambda name: _rows_of_numbers(sheets[name]))

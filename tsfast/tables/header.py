@@ -95,7 +95,7 @@ def _find_data(rows: list[Row]) -> tuple[int, list[int]]:
         texts = sum(not is_missing(cells[i]) for i in numeric) - len(numbers)
         if dated:
             return bool(numbers) and not texts and not any(map(str.isalpha, cells[dated[0]]))
-        is_words = any(TIME_NAME.fullmatch(cells[i]) or cells[i] == "#" for i in numeric)
+        is_words = any(re.fullmatch(f"#|year|{TIME_NAME.pattern}", cells[i], re.I) for i in numeric)
         return not is_words and len(row.cells) >= width and len(numbers) >= max(texts, 1)
 
     start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,7 @@ def find_ids(columns: list[Column], stamps: Stamps | None, reading: Reading) -> 
 
 def series_numbers(ids: Sequence[Column], rows: int = 0) -> np.ndarray:
     """Each row's series, counted in order of appearance."""
-    numbers = ids[0].distinct[0] if ids else np.zeros(rows, np.int64)
-    for column in ids[1:]:
-        numbers = _combine_codes(numbers, column.distinct[0])
-    return numbers
+    return reduce(_combine_codes, [c.distinct[0] for c in ids] or [np.zeros(rows, np.int64)])
 
 
 def has_repeats(stamps: Stamps, ids: Sequence[Column]) -> bool:
@@ -173,7 +171,7 @@ def _splits_further(
     changes = np.flatnonzero(np.diff(split))
     in_blocks = len(changes) < count and "" not in words
     takes_turns = len(changes) > count and (split[count:] == split[:-count]).mean() > 0.9
-    is_text, is_orderly = any(map(is_word, words)), in_blocks or takes_turns
+    is_text, is_orderly = rank < _NUMBERS and any(map(is_word, words)), in_blocks or takes_turns
     changes = changes[np.diff(series[order])[changes] == 0]
     jumps = in_blocks and any(_jumps(one[order], changes) for one in numbers[:_MAX_CANDIDATES])
     is_named = (

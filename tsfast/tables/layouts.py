@@ -1,7 +1,6 @@
 """Tables whose time runs along the header: a series in each row, or a grid of years by months."""
 
 import re
-from collections.abc import Sequence
 from statistics import mode
 from typing import Any
 
@@ -23,10 +22,9 @@ _MIN_STEPS = 5
 _SAMPLE = 200  # rows, and columns
 
 
-def _is_open(table: Sequence[Column], layout: str, reading: Reading) -> bool:
+def _is_open(table: list[Column], layout: str, reading: Reading) -> bool:
     """Whether the table may have this layout. One with a wanted variable's column is in columns."""
-    names = {column.name.casefold() or "column1" for column in table}
-    is_wanted = any(name.casefold() in names for name in reading.variables)
+    is_wanted = any(named(table, None, [name]) for name in reading.variables[:1])
     is_other = reading.earlier.get("layout") not in (None, "columns", layout)
     is_settled = reading.date_column is not None or is_wanted or is_other or reading.legacy
     return reading.layout == layout or not (reading.layout or is_settled)
@@ -51,7 +49,7 @@ def from_grid(table: list[Column], stamps: Stamps | None, reading: Reading) -> l
         elif list(found.values()) != numbers:
             cure = "write a row for each, or pass --layout columns for yearly variables"
             raise ValueError(f"the {field}s are not in the year's order, so it is unclear: {cure}")
-        if len(cells) == count and max(found.values()) <= count and min(found.values()) > 0:
+        if len(cells) == count and {*found.values()} <= {*numbers}:
             break
     else:
         field, cells = "month", table[table.index(year) + 1 :][:12]
@@ -78,12 +76,17 @@ def find_steps(table: list[Column], stamps: Stamps | None, reading: Reading) -> 
     """
     is_given = "rows" in (reading.layout, reading.earlier.get("layout"))
     is_timed = stamps and (stamps.dated or TIME_HEADING.fullmatch(stamps.column.name))
-    runs = stamps and is_timed and len(np.unique(stamps.clock)) > min(len(stamps.clock) / 2, 20)
-    if not _is_open(table, "rows", reading) or (runs and not is_given):
+    runs = stamps and is_timed and len({*stamps.clock[:9999]}) > min(len(stamps.clock) / 2, 20)
+    years = {c: year[1] for c in table if (year := _YEAR.fullmatch(c.name))}
+    if not _is_open(table, "rows", reading):
         return {}
-    dates = {c: year[1] for c in table if (year := _YEAR.fullmatch(c.name))}
-    dates = dates or {column: column.name for column in table if is_date(column.name)}
-    if len(dates) >= _MIN_STEPS:
+    is_sideways = len(years) >= _MIN_STEPS and table[0].name.lower() in ("month", "quarter")
+    if is_sideways and not is_given and not (stamps and stamps.dated):
+        cure = "transpose it, or pass --layout rows to take each for a yearly series"
+        raise ValueError(f"this grid has a row for each {table[0].name}, not for each year: {cure}")
+    if runs and not is_given:
+        return {}
+    if len(dates := years or {c: c.name for c in table if is_date(c.name)}) >= _MIN_STEPS:
         return dates
     numeric = [column for column in table if not column.sample or is_numeric(column)]
     word = mode([column.name.rstrip("0123456789") for column in numeric] or [""])

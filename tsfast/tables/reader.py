@@ -44,6 +44,7 @@ def read_source(source: Any, reading: Reading) -> TimeSeries:
         raise kind(f"{source}: {error}") from None
 
 
+@np.errstate(invalid="ignore")  # An infinity is refused later, by its line.
 def _to_series(table: list[Column], reading: Reading) -> TimeSeries:
     stamps = find_stamps(table, reading)
     if grid := layouts.from_grid(table, stamps, reading):
@@ -127,12 +128,28 @@ def _find_order(
         note(f"{count:,} series, told apart by {names}; --id-columns chooses others{none}")
         if (blank := ids[0].each("".__eq__)).mean() > 0.5 and len(ids) == 1:
             ids[0].refuse(blank, "is no id: fill in every row's")
-    if not stamps and not ids and (jumps := np.diff(lines := table[0].lines) > 1).any():
-        blank = f"line {lines[jumps.argmax()] + 1} is blank and was skipped"
-        warnings.warn(f"{blank}: if it is a time step, write NA in each cell", stacklevel=2)
-    if not stamps and reading.date_column is None and len(table) > 1:
-        note("no column is taken for the time, so the rows count as oldest first")
+    lines = table[0].lines
+    if not stamps and not ids and (jumps := np.diff(lines) > 1).any():
+        skipped = f"line {lines[jumps.argmax()] + 1} is blank and was skipped"
+        warnings.warn(f"{skipped}: if it is a time step, write NA in each cell", stacklevel=2)
+    if not stamps and reading.date_column is None and len(table) > 1 and not reading.legacy:
+        _check_order([c for c in columns if c.name not in reading.wanted], ids, len(lines))
     return stamps, columns, ids
+
+
+def _check_order(columns: list[Column], ids: list[Column], rows: int) -> None:
+    """Any column that keeps rising or falling within each series could be the time."""
+    series = series_numbers(ids, rows)
+    order, rising = series.argsort(kind="stable"), []
+    for column in (c for c in columns if c.numbers is not None and rows > 6 * (series.max() + 1)):
+        moves = np.diff(column.numbers[order])[np.diff(series[order]) == 0]
+        if (moves < 0).mean() > 0.95:
+            cure = f"{flag('date-column', column.name)} --gaps ignore, or --date-column ''"
+            raise ValueError(f"{column.name!r} keeps falling, so it may be the time: pass {cure}")
+        if (moves > 0).mean() > 0.95:
+            rising.append(column.name)
+    unused = f", though {quote_names(rising, 4)} could be" if rising else ""
+    note(f"no column is taken for the time{unused}, so the rows count as oldest first")
 
 
 def _orders_rows(table: list[Column], stamps: Stamps, ids: list[Column], reading: Reading) -> bool:
@@ -144,18 +161,16 @@ def _orders_rows(table: list[Column], stamps: Stamps, ids: list[Column], reading
     is_named = stamps.dated or TIME_HEADING.fullmatch(name) or column.numbers is None
     moves = pd.Series(stamps.clock).groupby(series_numbers(ids, len(column.lines))).diff()
     as_time, as_variable = flag("date-column", name), "--date-column ''"
-    if repeats and is_named and not is_part_name(name) and abs(np.sign(moves).mean()) > 0.6:
+    lacks_id = reading.id_columns is None and abs(np.sign(moves).mean()) > 0.6
+    if repeats and is_named and lacks_id and not is_part_name(name):
         raise ValueError(f"{name!r} counts the rows, but repeats: add an id, or pass {as_variable}")
-    if not (repeats or is_named):
-        if (moves < 0).any():
-            raise ValueError(f"{name!r} may order the rows: pass {as_time} or {as_variable}")
-        if not ids and not _counts_rows(column):
-            note(f"column {name!r} rises by equal steps, and is forecast; {as_time} is the time")
-            return False
-    if not repeats:
-        note(f"column {name!r} orders the rows; {as_variable} takes them as they come")
-        reading.found["date_columns"] = (name,)
-    return not repeats
+    if not (repeats or is_named) and (moves < 0).any():
+        raise ValueError(f"{name!r} may order the rows: pass {as_time} or {as_variable}")
+    if repeats or not (is_named or ids or _counts_rows(column)):
+        return False
+    note(f"column {name!r} orders the rows; {as_variable} takes them as they come")
+    reading.found["date_columns"] = (name,)
+    return True
 
 
 def _counts_rows(column: Column, series: Any = 0) -> bool:

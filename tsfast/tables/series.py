@@ -111,8 +111,7 @@ class TimeSeries:
         indices = find_columns(columns, self.columns)
         pairs, known = zip(columns, indices, strict=True), self.labels or {}
         labels = {name: known[self.columns[i]] for name, i in pairs if self.columns[i] in known}
-        values = self.values.take(indices, axis=1)
-        return replace(self, values=values, columns=columns, labels=labels)
+        return replace(self, values=self.values.take(indices, 1), columns=columns, labels=labels)
 
     def to_frame(self) -> Any:
         """Convert the series to a table.

@@ -13,7 +13,7 @@ from .parts import week_starts
 
 MIN_FULL_DATE = 10_000_000
 PLAIN_NAMES = "year", "month", "week", "day", "period", "step", "index", "epoch", "t"
-_WORDS = "|".join(PLAIN_NAMES) + "|time|ts|idx|cycle|frame|tick|seq|sample|d|hour"
+_WORDS = "|".join(PLAIN_NAMES) + "|time|ts|idx|cycle|frame|tick|seq|sample|d|hour|second|elapsed"
 TIME_HEADING = re.compile(rf"(time.?)?({_WORDS})s?(.?(idx|index|no|number|sec|ms))?|time.?id", re.I)
 STEP_WORD = re.compile(r"[dtw]_|(day|week|month|year|period|step|time|hour)[ _]?", re.I)
 _MIN_STEPS = 5
@@ -22,10 +22,6 @@ _MIN_STEPS = 5
 def is_count(column: Column) -> bool:
     values = column.numbers
     return values is not None and values[0] % 1 == 0 and bool((values == abs(values.round())).all())
-
-
-def is_monotonic(values: np.ndarray) -> bool:
-    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
 
 
 def numbered_steps(column: Column) -> np.ndarray | None:
@@ -45,8 +41,7 @@ def likeliest(columns: Sequence[Column]) -> tuple[Column, np.ndarray] | None:
             is_even = np.isclose(spaces, np.median(spaces)).mean() >= 0.8
             moves = np.sign(np.diff(values))  # They go one way, apart from starting again.
             runs = abs(moves.sum()) >= 0.6 * np.count_nonzero(moves)
-            is_orderly = is_named or runs or len(spaces) + 1 == len(values)
-            if (is_even and is_orderly) or (is_named and is_monotonic(values)):
+            if is_even and (is_named or runs or len(spaces) + 1 == len(values)):
                 found.append(((is_named, len(spaces)), column, values))
     return max(found, key=lambda one: one[0])[1:] if found else None
 

@@ -83,8 +83,7 @@ def _words(day: str) -> str:
 
 def clock_time(text: str) -> tuple[float, float]:
     """The time since midnight, and the zone's offset in seconds (NaN if there is none)."""
-    clock = _CLOCK.match(text)
-    if not clock:
+    if not (clock := _CLOCK.match(text)):
         return 0.0, np.nan
     hour = int(clock["hour"])
     if clock["half"]:
@@ -101,9 +100,8 @@ def read_dates(column: Column, reading: Reading) -> tuple[list[Dates], np.ndarra
     """The distinct ways to read the column, and each row's zone offset in seconds, or NaN."""
     with suppress(pa.ArrowException):  # plain ISO dates, which most files have
         column.cells[:1].cast(pa.timestamp("us"))
-        if not column.cells.null_count:
-            clock = column.cells.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy()
-            return [Dates(clock)], np.full(len(clock), np.nan)
+        clock = column.cells.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy()
+        return [Dates(clock)], np.full(len(clock), np.nan)
     # A long file repeats few days and few times of day, so each is parsed once.
     rows, cells = column.distinct
     halves = np.array([_split(cell) for cell in cells], object)

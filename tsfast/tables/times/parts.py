@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -108,13 +109,9 @@ def _unnamed_parts(columns: Sequence[Column]) -> dict[str, Column]:
 
 def find_clock_parts(columns: Sequence[Column], beside: Column) -> dict[str, Column]:
     """The hour, minute and second that go with the dates in `beside`."""
-    parts = {}
-    for field in _UNITS:
-        column = _find(columns, field) or _find(columns, field, _heading(beside.name)[0])
-        if column is None:
-            break
-        parts[field] = column
-    return parts
+    prefix = _heading(beside.name)[0]
+    found = ((field, _find(columns, field) or _find(columns, field, prefix)) for field in _UNITS)
+    return {field: column for field, column in takewhile(lambda pair: pair[1], found) if column}
 
 
 def _checked(parts: dict[str, Column]) -> dict[str, np.ndarray]:

@@ -69,7 +69,8 @@ def find_stamps(table: list[Column], reading: Reading) -> Stamps | None:
 
 def _search(columns: list[Column], reading: Reading) -> Stamps | None:
     """From the surest evidence to the least."""
-    if dated := [c for c in columns if _is_typed(c) or (not is_numeric(c) and c.mostly(is_date))]:
+    typed = [column for column in columns if pa.types.is_timestamp(column.cells.type)]
+    if dated := [c for c in columns if c in typed or (not is_numeric(c) and c.mostly(is_date))]:
         if len(dated) > 1:  # Others may say when the table was published, or be ids.
             dated.sort(key=lambda column: -len(column.distinct[1]))
             note(f"the rows are dated by {dated[0].name!r}; --date-column chooses another")
@@ -84,7 +85,7 @@ def _search(columns: list[Column], reading: Reading) -> Stamps | None:
     for column in columns:
         if TIME_NAME.fullmatch(column.name) and column.sample and not column.mostly(is_clock):
             return read_stamps(column, columns, reading)
-        if column in counting and counters.is_monotonic(column.numbers):
+        if column in counting and {*np.sign(np.diff(column.numbers))} in ({1}, {-1}, set()):
             return replace(read_stamps(column, columns, reading), doubtful=not reading.legacy)
     for column in () if reading.format1 else (*hinted, *counting):
         if column.name.lower() not in ("day", "month", "index") or column.numbers.max() > 31:
@@ -92,13 +93,9 @@ def _search(columns: list[Column], reading: Reading) -> Stamps | None:
     return None
 
 
-def _is_typed(column: Column) -> bool:
-    return pa.types.is_timestamp(column.cells.type)
-
-
 def read_stamps(column: Column, others: Sequence[Column], reading: Reading) -> Stamps:
     column.refuse(column.cells.is_null().to_numpy(), "is not a date: fill or delete the row")
-    if _is_typed(column):
+    if pa.types.is_timestamp(column.cells.type):
         dates = column.cells.to_pandas().dt.as_unit("us")
         clock, zone = dates.dt.tz_localize(None).to_numpy().astype(np.int64), dates.dt.tz
         offsets = zone and clock - dates.dt.tz_convert(None).to_numpy().astype(np.int64)

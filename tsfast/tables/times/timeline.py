@@ -78,8 +78,8 @@ def build_timeline(stamps: Stamps | None, series: Any, values: Any, reading: Rea
         grid = np.full((len(times), values.shape[1]), np.nan)
         grid[later == 0] = values
         values = grid
-    groups = Groups({}, _bounds(series))
-    found = TimeSeries(values, time_column=stamps.column.name or "date", groups=groups)
+    name = stamps.column.name or ("date" if stamps.dated else "step")
+    found = TimeSeries(values, time_column=name, groups=Groups({}, _bounds(series)))
     if stamps.counter is not None:
         (first, tick), reading.found["counter"] = stamps.counter, stamps.column.name
         step = tick * calendar.after(np.array(0), np.array(1))
