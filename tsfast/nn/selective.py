@@ -195,7 +195,7 @@ class SelectiveLoss(Layer, PointLoss):
                 loss is NaN instead, and `end_epoch` raises.
         """
         weights = None
-        if y_hat is not None:
+        if isinstance(y_hat, Tensor):
             prediction, target, weights = y_hat, y, mask
             if self.training:
                 estimate = self._estimate_for_neuralforecast(y_insample, y, mask)

@@ -129,7 +129,7 @@ class Inputs:
             series.groups is not None,
             config.future,
             config.static,
-            {name: _distinct_labels(words) for name, words in labels.items()},
+            {name: _distinct_labels(words, shared_labels) for name, words in labels.items()},
             shared_labels=shared_labels,
         )
         return replace(
@@ -260,10 +260,10 @@ class Inputs:
         return cls(tuple(columns), scaler, **(plain | scalers))
 
 
-def _distinct_labels(words: Sequence[str]) -> tuple[str, ...]:
-    """`True` and `TRUE` are one label. `A` and `a` may be two codes."""
+def _distinct_labels(words: Sequence[str], is_format3: bool) -> tuple[str, ...]:
+    """From format 3 on, `True` and `TRUE` are one label. `A` and `a` may be two codes."""
     spellings = {word.lower() if word.lower() in _TRUTHS else word: word for word in sorted(words)}
-    return tuple(sorted(spellings.values()))
+    return tuple(sorted(spellings.values() if is_format3 else words))
 
 
 def _label_indices(words: Sequence[str], labels: Sequence[str]) -> list[int]:
