@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from ..bench.settings import flag
 from ..tables.notes import Note
 from ..tables.options import DATE_ORDERS, GAP_POLICIES, LAYOUTS
 
@@ -54,10 +55,6 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file (needed only when a message asks)")
     for name, options in _READING_OPTIONS.items():
         group.add_argument(flag(name), **options)
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:

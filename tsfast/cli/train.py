@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 from .._files import check_writable
+from ..bench.settings import flag
 from ..tables import read
 from ..tables.options import Reading
 from ..training import TrainConfig, train
@@ -18,7 +19,6 @@ from ..training.splits import NAMED_SPLITS
 from ._data import (
     add_data_arguments,
     check_distinct,
-    flag,
     memory_advice,
     names,
     plain_messages,

@@ -74,12 +74,12 @@ def find_steps(table: list[Column], stamps: Stamps | None, reading: Reading) -> 
     Dates and names such as `d_1` settle it. `V1` or `1` may as well name a variable, but a series
     changes less from one step to the next than it differs from another series.
     """
+    if not _is_open(table, "rows", reading):
+        return {}
     is_given = "rows" in (reading.layout, reading.earlier.get("layout"))
     is_timed = stamps and (stamps.dated or TIME_HEADING.fullmatch(stamps.column.name))
     runs = stamps and is_timed and len({*stamps.clock[:9999]}) > min(len(stamps.clock) / 2, 20)
     years = {c: year[1] for c in table if (year := _YEAR.fullmatch(c.name))}
-    if not _is_open(table, "rows", reading):
-        return {}
     is_sideways = len(years) >= _MIN_STEPS and table[0].name.lower() in ("month", "quarter")
     if is_sideways and not is_given and not (stamps and stamps.dated):
         cure = "transpose it, or pass --layout rows to take each for a yearly series"

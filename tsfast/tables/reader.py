@@ -141,8 +141,9 @@ def _check_order(columns: list[Column], ids: list[Column], rows: int) -> None:
     """Any column that keeps rising or falling within each series could be the time."""
     series = series_numbers(ids, rows)
     order, rising = series.argsort(kind="stable"), []
-    for column in (c for c in columns if c.numbers is not None and rows > 6 * (series.max() + 1)):
-        moves = np.diff(column.numbers[order])[np.diff(series[order]) == 0]
+    is_within, is_long = np.diff(series[order]) == 0, rows > 6 * (series.max() + 1)
+    for column in (c for c in columns if is_long and c.numbers is not None):
+        moves = np.diff(column.numbers[order])[is_within]
         if (moves < 0).mean() > 0.95:
             cure = f"{flag('date-column', column.name)} --gaps ignore, or --date-column ''"
             raise ValueError(f"{column.name!r} keeps falling, so it may be the time: pass {cure}")

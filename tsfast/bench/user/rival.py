@@ -38,16 +38,8 @@ def _keywords(workload: Workload) -> dict[str, Any]:
     return {name: value for name, value in workload.case.settings.items() if name != "input_grad"}
 
 
-def _check_case(workload: Workload) -> None:
-    if workload.case.op == "step":
-        raise ValueError(
-            "the step case is a whole model, and takes no rival: time yours by --model"
-        )
-
-
 def convention(workload: Workload) -> str:
     """How a function for this case is called."""
-    _check_case(workload)
     operands = _operands(workload, workload.modules["eager"])
     tensors = ", ".join(f"{name} {list(tensor.shape)}" for name, tensor in operands)
     settings = ", ".join(f"{name}={value}" for name, value in _keywords(workload).items())
@@ -63,7 +55,10 @@ def specification(workload: Workload) -> str:
 
 def as_contender(function: Callable[..., Any], workload: Workload) -> nn.Module:
     """A module with the stock form's state, which calls `function`. It has been tried once."""
-    _check_case(workload)
+    if workload.case.op == "step":
+        raise ValueError(
+            "the step case is a whole model, and takes no rival: time yours by --model"
+        )
     module = copy.deepcopy(workload.modules["eager"])
     tensors = [tensor for _, tensor in _operands(workload, module)]
     keywords = {}
