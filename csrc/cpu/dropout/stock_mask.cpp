@@ -12,19 +12,23 @@ namespace {
 constexpr int kWords = TorchGenerator::kWords;
 constexpr int kPiece = 1024;  // The elements that are drawn at a time.
 
+// Never take a reference to one: Clang then assumes a vector's full alignment again.
 using UnalignedBits __attribute__((aligned(1))) = Bits;
-TSFAST_INLINE UnalignedBits& vector_at(uint32_t* words) {
-  return *reinterpret_cast<UnalignedBits*>(words);
+TSFAST_INLINE Bits load_words(const uint32_t* from) {
+  return *reinterpret_cast<const UnalignedBits*>(from);
+}
+TSFAST_INLINE void store_words(uint32_t* to, Bits value) {
+  *reinterpret_cast<UnalignedBits*>(to) = value;
 }
 
 // Continues the sequence for `count` words past its first kWords. A word depends on none of the 226
 // before it, so a vector of them can be made at once.
 void twist(uint32_t* words, int64_t count) {
   for (uint32_t* at = words; at < words + count; at += kLanes) {
-    const Bits first = vector_at(at), second = vector_at(at + 1);
+    const Bits first = load_words(at), second = load_words(at + 1);
     const Bits joined = (first & 0x80000000u) | (second & 0x7FFFFFFFu);
     const Bits is_odd = (Bits)((Ints)(second << 31) >> 31);
-    vector_at(at + kWords) = vector_at(at + 397) ^ (joined >> 1) ^ (is_odd & 0x9908B0DFu);
+    store_words(at + kWords, load_words(at + 397) ^ (joined >> 1) ^ (is_odd & 0x9908B0DFu));
   }
 }
 
@@ -47,7 +51,7 @@ TSFAST_INLINE uint64_t kept_of_64(uint32_t* pairs, uint64_t limit) {
   uint64_t kept = 0;
   Ints ties{};
   TSFAST_UNROLL for (int i = 0; i < 64; i += kLanes) {
-    const Vec a = (Vec)vector_at(pairs + 2 * i), b = (Vec)vector_at(pairs + 2 * i + kLanes);
+    const Vec a = (Vec)load_words(pairs + 2 * i), b = (Vec)load_words(pairs + 2 * i + kLanes);
     const Ints high = (Ints)(temper((Bits)shuffle<Evens>(a, b)) & kHighBits);
     kept |= uint64_t{bits_of(high < high_limit)} << i;
     ties |= high == high_limit;
@@ -97,7 +101,7 @@ void transpose_mask(In mask, int64_t matrices, int64_t rows, int64_t columns, Ou
         for (int j = 0; j < smaller(32, columns - column); ++j) {
           uint64_t bits = 0, word;
           TSFAST_UNROLL for (int i = 0; i < 32; i += kLanes) {
-            bits |= bits_of((Ints)(vector_at(block + i) << (31 - j)) < 0) << i;
+            bits |= bits_of((Ints)(load_words(block + i) << (31 - j)) < 0) << i;
           }
           const int64_t position = start + (column + j) * rows + row;
           uint8_t* const at = transposed.as<uint8_t>() + position / 8;
