@@ -1,5 +1,6 @@
 """An allocation that fails is a Python exception, and the next call works."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -26,7 +27,9 @@ def test_an_output_too_large_to_allocate(fused):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc and sets RLIMIT_AS")
-def test_scratch_memory_that_runs_out_on_the_cpu_threads():
+def test_scratch_memory_that_runs_out_on_the_cpu_threads(monkeypatch):
+    # AddressSanitizer would hold on to freed blocks, which count against the limit.
+    monkeypatch.setenv("ASAN_OPTIONS", f"{os.getenv('ASAN_OPTIONS', '')}:quarantine_size_mb=0")
     command = sys.executable, "-m", "tests.support.starved"
     root = Path(__file__).parents[2]
     result = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=600)

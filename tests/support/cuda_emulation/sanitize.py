@@ -12,8 +12,6 @@ from .build import COMPILER, ROOT
 _TESTS = (
     *("tests/ops", "tests/functional", "tests/nn", "tests/models/test_golden.py"),
     *("tests/backends/cuda", "--ignore=tests/backends/cuda/test_setup.py"),
-    # It runs only CPU kernels, within an address space that the sanitizer's allocator outgrows.
-    "--deselect=tests/ops/test_out_of_memory.py::test_scratch_memory_that_runs_out",
 )
 
 
