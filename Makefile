@@ -12,10 +12,10 @@ NATIVE_SOURCES = $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '
 SERIAL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 PYTEST := -m pytest -n 2 --dist loadfile --ignore tests/upstream
 
-# What `test-quick` leaves out: GPU kernels, the bench, torch's other tools, and random models.
+# What `test-quick` leaves out: GPU kernels, the bench, examples, other tools, random models.
 SLOW_TESTS := backends/cuda backends/triton backends/test_machine_code.py bench cli/test_bench.py training/test_export.py \
 	compat ecosystem fusion/test_backend.py fusion/test_differential.py \
-	released/test_accelerated.py training/test_distributed.py
+	released/test_accelerated.py training/test_distributed.py test_examples.py
 
 # Triton 3.6's interpreter fails with NumPy 2.4.
 RELEASES_oldest := "torch==2.10.*" "numpy<2.4" "pandas==2.2.*"
@@ -32,7 +32,7 @@ endif
 
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help build bench bench-suites figures scaling test lint format check-gpu sanitize fuzz
+.PHONY: help build bench bench-suites figures scaling test lint format docs check-gpu sanitize fuzz
 .PHONY: test-clang test-lanes16 test-aarch64 test-packaging test-upstream bench-upstream
 .PHONY: parity-upstream differential test-quick test-torch gpu-model gpu-model-steps host-time FORCE
 
@@ -48,7 +48,7 @@ bench-suites: $(VENV)/.with-test ## Run the pytest-benchmark suite and check the
 	$(WARM) $(BIN)/python -m pytest benchmarks --benchmark-columns=median,iqr,rounds $(ARGS)
 
 # The sweep fails if eager wins somewhere. The page should then show it.
-figures: $(VENV)/.with-train ## Measure docs/benchmarks.md again, on an idle machine
+figures: $(VENV)/.with-train ## Measure docs/reference/op-speeds.md again, on an idle machine
 	$(WARM) $(BIN)/python -m tsfast bench --device cpu --json $(RESULTS)/ops-warm.json
 	$(BIN)/python -m tsfast bench --device cpu --json $(RESULTS)/ops-default.json
 	rm -f $(RESULTS)/sweep.json
@@ -81,6 +81,9 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint ## Check style and types
 format: $(VENV)/.with-lint ## Reformat the Python, C++ and CUDA
 	$(BIN)/ruff format
 	@$(BIN)/clang-format -i $(NATIVE_SOURCES)
+
+docs: $(VENV)/.with-docs ## Build the documentation site in build/site, and fail on any warning
+	$(BIN)/mkdocs build
 
 gpu-model: $(VENV)/.with-test ## Model the GPU kernels' time and, without ARGS, whole steps; needs no GPU
 	$(BIN)/python -m benchmarks.gpu_model $(ARGS)

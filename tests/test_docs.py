@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 
+import tsfast
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^( *)```python *\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
@@ -44,3 +46,9 @@ def test_relative_links_exist(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_lists_each_top_level_name():
+    listed = re.findall(r"\w+", (ROOT / "docs/api/tsfast.md").read_text().partition(":::")[2])
+    pages = [page.stem for page in (ROOT / "docs/api").glob("*.md")]
+    assert set(tsfast.__all__) <= {*listed, *pages}

@@ -2,7 +2,8 @@
 
 Each is a mean over the values that count, and 0 if none does. A mask is shaped like the target
 and is true where a value counts; what lies under false, NaN included, reaches neither the result
-nor the gradient. Half-precision inputs are scored in float32.
+nor the gradient. Half-precision inputs are scored in float32. A prediction and its target are never
+broadcast against each other. For the mean squared error, use `tsfast.functional.masked_mse`.
 """
 
 from collections.abc import Sequence
@@ -30,7 +31,7 @@ def mae(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tenso
         TypeError: An argument is not a tensor.
         ValueError: The shapes disagree, or the mask is on another device.
 
-    Example:
+    Examples:
         >>> target = torch.tensor([1.0, 5.0, torch.nan])
         >>> tsfast.losses.mae(torch.ones(3), target, mask=~target.isnan())
         tensor(2.)
@@ -78,7 +79,7 @@ def pinball(
         ValueError: There is no quantile or one is not strictly between 0 and 1, the shapes
             disagree, or the mask is on another device.
 
-    Example:
+    Examples:
         >>> prediction = torch.tensor([[[8.0], [14.0]]])  # batch, quantiles, horizon
         >>> tsfast.losses.pinball(prediction, torch.tensor([[10.0]]), quantiles=(0.25, 0.75))
         tensor(0.7500)

@@ -1,1 +1,1 @@
-"""A model of the GPU kernels' time on an A100, from their machine code. See docs/gpu-model.md."""
+"""Models the GPU kernels' time on an A100 from machine code. See docs/internals/gpu-model.md."""

@@ -1,4 +1,4 @@
-"""The A100 that is modelled. docs/gpu-model.md says where each figure comes from."""
+"""The A100 that is modelled. docs/internals/gpu-model.md says where each figure comes from."""
 
 from typing import NamedTuple
 

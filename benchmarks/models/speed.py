@@ -35,12 +35,12 @@ COLUMNS = {
     "Training": ("training", "default"),
     "compiled": ("training", "compile"),
     "compiled with tsfast": ("training", "compile_tsfast"),
-    "products": ("training", "products_share"),
+    "matmul": ("training", "products_share"),
     "Inference": ("inference", "default"),
     "compiled ": ("inference", "compile"),
     "compiled with tsfast ": ("inference", "compile_tsfast"),
     "ONNX": ("inference", "onnx"),
-    "products ": ("inference", "products_share"),
+    "matmul ": ("inference", "products_share"),
 }
 # These are measured only for the models at their papers' sizes.
 MORE_COLUMNS = {

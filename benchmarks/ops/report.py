@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/benchmarks.md and redraws the chart, from the stored results."""
+"""Rewrites the tables in docs/reference/op-speeds.md and redraws its chart, from the results."""
 
 import argparse
 import json
@@ -45,7 +45,7 @@ def results_table(warm: Run, default: Run) -> str:
     for name, result in by_name(warm).items():
         timed = main_pass(result)
         times, rival = timed["ms"], timed["rival"]
-        limit = max(times["copy"], timed["flops"] / warm["matmul_gflops"] / 1e6)
+        roofline = max(times["copy"], timed["flops"] / warm["matmul_gflops"] / 1e6)
         rows.append(
             [
                 f"`{name}`",
@@ -55,11 +55,11 @@ def results_table(warm: Run, default: Run) -> str:
                 figure(times["tsfast"]),
                 f"**{gain(times):.1f}x**",
                 f"{gain(main_pass(by_name(default)[name])['ms']):.1f}x",
-                f"{times['tsfast'] / limit:.1f}x",
+                f"{times['tsfast'] / roofline:.1f}x",
             ]
         )
-    header = "Case", "Shape", "Fastest rival", "Rival, ms", "tsfast, ms", "Gain"
-    return markdown([*header, "Gain, default allocator", "Over the limit"], rows, 3)
+    header = "Case", "Shape", "Fastest rival", "Rival, ms", "tsfast, ms", "Speed-up"
+    return markdown([*header, "With the default allocator", "Time / roofline"], rows, 3)
 
 
 def memory_table(warm: Run) -> str:
@@ -68,7 +68,7 @@ def memory_table(warm: Run) -> str:
         saved = by_name(warm)[name]["saved_bytes"]
         columns = "tsfast", best_rival(saved, compiled=False), best_rival(saved, compiled=True)
         rows.append([f"`{name}`", *[figure(saved[column] / 1e6) for column in columns]])
-    return markdown(["Case", "tsfast, MB", "Least eager, MB", "Least compiled, MB"], rows)
+    return markdown(["Case", "tsfast, MB", "Best eager, MB", "Best compiled, MB"], rows)
 
 
 def sweep_table(sweep: Run) -> str:
@@ -97,7 +97,7 @@ def main() -> None:
     parser.add_argument(
         "--results", type=Path, default=ROOT / "benchmarks/results", metavar="FOLDER"
     )
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs", metavar="FOLDER")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs/reference", metavar="FOLDER")
     args = parser.parse_args()
     paths = [args.results / name for name in ("ops-warm.json", "ops-default.json", "sweep.json")]
     if missing := [str(path) for path in paths if not path.exists()]:
@@ -112,7 +112,7 @@ def main() -> None:
         "memory": memory_table(warm),
         "sweep": sweep_table(sweep),
     }
-    page = args.docs / "benchmarks.md"
+    page = args.docs / "op-speeds.md"
     page.write_text(filled(page.read_text(), tables))
     times = {name: main_pass(result)["ms"] for name, result in by_name(warm).items()}
     draw(times, hardware(warm), args.docs / "speedups.svg")

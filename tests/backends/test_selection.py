@@ -123,7 +123,7 @@ def test_the_environment_sets_the_defaults():
 @pytest.mark.parametrize(
     ("major", "absent", "chosen", "why"),
     [
-        (8, None, "triton", "model as fast"),
+        (8, None, "triton", "in a model"),
         (12, "triton", "cuda", "first choice cannot run: not installed"),
         (7, None, "cuda", "below 8.0"),
         (7, "cuda", "triton", "first choice cannot run"),

@@ -1,6 +1,6 @@
 """Runs a case on a back end, and holds every output and gradient against the float64 reference.
 
-The bound is twice stock PyTorch's own error plus a few ulps; docs/testing.md gives it in full.
+The bound is twice stock PyTorch's own error plus a few ulps. See docs/internals/testing.md.
 """
 
 import math

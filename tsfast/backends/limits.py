@@ -284,7 +284,7 @@ def worth_running(
     if options.get("stock_mask") and (backend != "cpu" or _is_traced()):
         return "reference", "only the CPU's kernels take torch's own masks, and only eagerly"
     if backend == "triton" and triton_limits.is_beyond(op, *arguments, **options):
-        return "reference", "its GPU kernel does not take these sizes (see docs/blocks.md)"
+        return "reference", "its GPU kernel does not take these sizes (docs/reference/backends.md)"
     # Asked last, since it would tie an exported graph to the example's sizes.
     if asked == "auto" and not limits[backend](*arguments, **options):
         return _TOO_SMALL

@@ -59,7 +59,7 @@ def use_backend(name: str) -> Iterator[None]:
         ValueError: There is no such back end.
         BackendError: From a call in the context that the named back end cannot serve.
 
-    Example:
+    Examples:
         >>> with tsfast.use_backend("reference"):
         ...     y = tsfast.RevIN(7)(torch.randn(8, 96, 7), "norm")
     """
@@ -156,7 +156,7 @@ def _ranking(device: torch.device) -> tuple[tuple[str, ...], str]:
     nvidia = torch.cuda.is_available() and not torch.version.hip
     if nvidia and torch.cuda.get_device_properties(device).major < 8:
         return names[::-1], "current Triton does not support compute capability below 8.0"
-    return names, "most of its kernels model as fast as CUDA C++, or faster (see docs/gpu-model.md)"
+    return names, "most of its kernels are as fast as CUDA C++, or faster, in a model of an A100"
 
 
 def _preferred(device: torch.device) -> tuple[str, str]:

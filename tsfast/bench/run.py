@@ -69,7 +69,7 @@ def benchmark(
         ValueError: A case, a setting or the file is wrong, your code raises, or values disagree.
         OSError: `compare` cannot be read.
 
-    Example:
+    Examples:
         >>> def layer_norm(x, weight, bias):
         ...     variance, mean = torch.var_mean(x, 2, correction=0, keepdim=True)
         ...     return (x - mean) * (variance + 1e-5).rsqrt() * weight + bias

@@ -3,6 +3,10 @@
 Inputs may have any strides. The kernels store float32, bfloat16 and float16, and compute in
 float32; any other call runs in plain PyTorch. Under `tsfast.use_backend`, every function raises
 `tsfast.BackendError` if the back end has its kernel but cannot serve the call.
+
+The functions are safe to call from several threads. "gelu" is the erf form. A kernel's result is
+contiguous unless its function says otherwise. No kernel saves its result, its own dropout mask or
+attention weights for backward, and the decompositions and plain dropout do not save their input.
 """
 
 from ..backends.reference.batch_norm import BatchNormState

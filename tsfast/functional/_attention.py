@@ -27,6 +27,9 @@ def attention(
 ) -> tuple[Tensor, Tensor | None]:
     """`dropout(softmax(scores)) @ value`, where `scores = scale * query @ key.mT + previous`.
 
+    At sizes that tsfast leaves to PyTorch's fused attention, there is no second derivative. Take
+    one under `use_backend("cpu")` or `use_backend("reference")`.
+
     Args:
         query: `[batch, heads, queries, features]`.
         key: `[batch, heads, keys, features]`.

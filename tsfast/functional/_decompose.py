@@ -28,7 +28,7 @@ def decompose(x: Tensor, kernel_size: int, *, time_contiguous: bool = False) -> 
         TypeError: x is not a floating-point tensor, or `kernel_size` is not an integer.
         ValueError: x has another rank, no steps or no variables, or `kernel_size` is under 1.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([3.0, 0.0, 3.0, 6.0]).view(1, 4, 1)
         >>> tsfast.functional.decompose(x, 3).trend.flatten()
         tensor([2., 2., 3., 5.])

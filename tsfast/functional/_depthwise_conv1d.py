@@ -28,6 +28,8 @@ def depthwise_conv1d(
 ) -> Tensor:
     """`activation(norm(conv(x)))`, with one filter for each channel.
 
+    Without autograd, a frozen norm is folded into the filters, so all three take one pass.
+
     Args:
         x: `[N, C, W]`.
         weight: `[C, 1, K]`, as in `Conv1d(C, C, K, groups=C)`.

@@ -42,7 +42,8 @@ def dropout(
             `F.dropout(x.mT.contiguous()).mT`.
 
     Returns:
-        A tensor of x's shape. It is x itself if there is nothing to do.
+        A tensor of x's shape. It is x itself if there is nothing to do. It is stored as the
+        residual is, or else as x is, if that is a permuted tensor of up to four dimensions.
 
     Raises:
         TypeError: An operand is not a floating-point tensor.

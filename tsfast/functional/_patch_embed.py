@@ -58,7 +58,8 @@ def num_patches(length: int, patch_len: int, stride: int, padding: Padding = "en
         padding: As for `patch_embed`.
 
     Returns:
-        A, the size of the tokens' third dimension.
+        A, the size of the tokens' third dimension. It is `(padded - patch_len) // stride + 1`,
+        where `padded` is the length with its padding.
 
     Raises:
         TypeError: A size is not an integer.
@@ -102,7 +103,7 @@ def patch_embed(
         TypeError: An operand is not a floating-point tensor, or `stride` is not an integer.
         ValueError: The shapes or devices disagree, no patch fits, or a setting is out of range.
 
-    Example:
+    Examples:
         >>> x, weight = torch.randn(8, 96, 7), torch.randn(32, 16)
         >>> tsfast.functional.patch_embed(x, weight, stride=8).shape
         torch.Size([8, 7, 12, 32])

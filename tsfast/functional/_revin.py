@@ -69,7 +69,7 @@ def revin_norm(
         TypeError: An operand is not a floating-point tensor.
         ValueError: x has no time steps, the shapes or devices disagree, or `eps` is negative.
 
-    Example:
+    Examples:
         >>> x = 100 + torch.randn(8, 96, 7)
         >>> y, stats = tsfast.functional.revin_norm(x)
         >>> stats.mean.shape

@@ -78,7 +78,7 @@ def masked_mse(prediction: Tensor, target: Tensor, mask: Tensor | None = None) -
         TypeError: An operand is not a floating-point tensor.
         ValueError: The shapes or devices disagree.
 
-    Example:
+    Examples:
         >>> target = torch.tensor([1.0, torch.nan, 3.0])
         >>> tsfast.functional.masked_mse(torch.zeros(3), target, ~target.isnan())
         tensor(5.)

@@ -31,7 +31,7 @@ def accelerate(model: Model, *, fuse_dropout: bool = False) -> Model:
     Raises:
         TypeError: `model` is not a `torch.nn.Module`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Conv1d(16, 16, 25, padding="same", groups=16)
         >>> x = torch.randn(8, 16, 96)
         >>> expected = model(x)
@@ -75,7 +75,8 @@ def explain(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
     The report describes the accelerated model's latest call. Before any call, it is a prediction
     from the model's layers. Given the arguments of an example call, `explain` instead runs and
     times copies of the model, with and without `accelerate`: a forward pass in eval mode, and the
-    backward pass too in training mode. The model itself never changes.
+    backward pass too in training mode. The model itself never changes, but its hooks run on the
+    copies.
 
     Args:
         model: Any module, accelerated or not.
@@ -89,7 +90,7 @@ def explain(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
         TypeError: `model` is not a `torch.nn.Module`, or there is an example and the model cannot
             be copied.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Sequential(torch.nn.Conv1d(16, 16, 25, groups=16), torch.nn.Tanh())
         >>> report = tsfast.explain(model)
         >>> [(entry.path, entry.layer, entry.status) for entry in report]

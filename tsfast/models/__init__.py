@@ -1,4 +1,7 @@
-"""Forecasting models built on the fused layers, and their reusable parts."""
+"""Forecasting models built on the fused layers, and their reusable parts.
+
+Every parameter gets a gradient, so `DistributedDataParallel` needs no `find_unused_parameters`.
+"""
 
 from .backbones import MultiScaleBackbone, PooledBackbone
 from .demand_point import DemandPointForecaster

@@ -13,6 +13,10 @@ from .expander import TemporalExpander
 class DemandPointForecaster(DemandForecaster):
     """A PatchMixer that forecasts one variable as `[B, H]` from all the variables of `[B, L, C]`.
 
+    It normalises the window with RevIN, summarises it as one vector, and expands that to the
+    horizon. The summary is a mean over the variables, so it suits related series. Pass a driver
+    whose future is known as `future_exog` instead.
+
     Args:
         num_features: C, the number of variables.
         lookback: L, the number of steps that the model sees.
@@ -45,7 +49,7 @@ class DemandPointForecaster(DemandForecaster):
         ValueError: A size, `target`, `season` or `dropout` is out of range, a choice is unknown,
             or no patch fits the lookback.
 
-    Example:
+    Examples:
         >>> model = tsfast.models.DemandPointForecaster(3, 52, 13, d_model=8, num_exog=1)
         >>> promotions = torch.zeros(4, 13, 1)  # Known for the steps to forecast.
         >>> model(torch.rand(4, 52, 3), future_exog=promotions).shape

@@ -15,7 +15,9 @@ from .expander import TemporalExpander
 class DemandQuantileForecaster(DemandForecaster):
     """A PatchMixer that forecasts quantiles of one variable as `[B, Q, H]` from `[B, L, C]`.
 
-    The quantiles never cross. Train it with `tsfast.losses.pinball`.
+    It summarises the window as `DemandPointForecaster` does, but at several patch lengths. The
+    median is a line plus a Fourier series plus an irregular part. The other quantiles lie positive
+    gaps below and above it, so they never cross. Train it with `tsfast.losses.pinball`.
 
     Args:
         num_features: C, the number of variables.
@@ -50,7 +52,7 @@ class DemandQuantileForecaster(DemandForecaster):
         ValueError: A size, `target`, `season` or `dropout` is out of range, a choice is unknown,
             no patch fits the lookback, or `quantiles` or `branches` are not as described.
 
-    Example:
+    Examples:
         >>> model = tsfast.models.DemandQuantileForecaster(3, 52, 13, d_model=8)
         >>> low, median, high = model(torch.rand(4, 52, 3)).unbind(1)
         >>> median.shape, bool((low <= high).all())

@@ -13,7 +13,7 @@ from ._checks import check_window
 
 
 class DLinear(Layer):
-    """DLinear: one linear map of a moving average, plus one of the remainder.
+    """DLinear (Zeng et al., 2022): one linear map of a moving average, plus one of the rest.
 
     It forecasts `[B, H, C]` from `[B, L, C]`. A masked value is replaced by the mean of its series'
     other values.
@@ -29,7 +29,7 @@ class DLinear(Layer):
         TypeError: A size is not an integer.
         ValueError: A size is under 1.
 
-    Example:
+    Examples:
         >>> model = tsfast.models.DLinear(7, lookback=96, horizon=24)
         >>> model(torch.randn(8, 96, 7)).shape
         torch.Size([8, 24, 7])

@@ -23,7 +23,7 @@ class MedianEnsemble(Layer):
         TypeError: A member is not a module, or lacks one of the attributes.
         ValueError: There is no member, or they disagree on `horizon` or `num_features`.
 
-    Example:
+    Examples:
         >>> members = [tsfast.models.DLinear(3, lookback, 6) for lookback in (12, 24, 36)]
         >>> ensemble = tsfast.models.MedianEnsemble(members)
         >>> ensemble(torch.randn(4, ensemble.lookback, 3)).shape

@@ -31,9 +31,16 @@ _PAPER_STACKS = {
 class NBeats(Layer):
     """N-BEATS: doubly residual stacks that forecast `[B, H, C]` from `[B, L, C]`.
 
-    Each variable is forecast on its own, with the same weights. `blocks`, `width` and
-    `share_weights` take one value or one for each stack, and default to the paper's for the stack's
-    basis. `load_state_dict` accepts the official checkpoints.
+    This is the model of Oreshkin et al. (arXiv 1905.10437). Each variable is forecast on its own,
+    with the same weights.
+
+    `blocks`, `width` and `share_weights` take one value or one for each stack, and default to the
+    paper's. A generic stack has 30 blocks of width 512. A trend stack has 3 that share weights of
+    width 256, and a seasonality stack has 3 that share weights of width 2048. The seasonality basis
+    is a constant and the horizon's harmonics below the Nyquist frequency.
+
+    `load_state_dict` accepts the official implementation's checkpoints, if they use its default
+    harmonics. Build the model with the checkpoint's sizes and `revin=False`.
 
     Args:
         num_features: C, the number of variables.
@@ -53,7 +60,7 @@ class NBeats(Layer):
         ValueError: A size is under 1, `degree` is not an integer of at least 0, a basis is unknown,
             or a sequence does not have one value for each stack.
 
-    Example:
+    Examples:
         >>> model = tsfast.models.NBeats(1, 18, 6, stacks=("trend", "seasonality"), width=32)
         >>> x = torch.randn(4, 18)  # With one variable, its dimension may be left out.
         >>> model(x).shape

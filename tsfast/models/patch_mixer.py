@@ -19,7 +19,8 @@ _LARGE_BATCH = 2**20
 class PatchMixer(Layer):
     """PatchMixer, which forecasts `[B, H, C]` from `[B, L, C]`, each variable on its own.
 
-    It applies RevIN, a patch embedding and mixer blocks, and adds a linear head to an MLP head.
+    This is the model of Gong et al. (arXiv 2310.00655). It applies RevIN, a patch embedding and
+    mixer blocks, and adds a linear head to an MLP head.
     The state dict has the official checkpoint's keys, which is why the layers sit under `.model`.
 
     Args:
@@ -34,13 +35,15 @@ class PatchMixer(Layer):
         dropout: The dropout rate of the tokens.
         head_dropout: The dropout rate in both heads.
         recompute_tokens: In backward, compute the tokens of a large batch again instead of keeping
-            them: the embedding's and, on the CPU, the mixer blocks'.
+            them: the embedding's and, on the CPU, the mixer blocks'. Less memory is held between
+            the passes, but the step's peak stays the same. It has no effect under `torch.compile`,
+            or if a layer has hooks.
 
     Raises:
         TypeError: A size is not an integer.
         ValueError: A size is under 1, no patch fits the lookback, or a rate is out of range.
 
-    Example:
+    Examples:
         >>> model = tsfast.models.PatchMixer(7, lookback=96, horizon=24, d_model=32)
         >>> model(torch.randn(8, 96, 7)).shape
         torch.Size([8, 24, 7])

@@ -31,13 +31,13 @@ class PatchEmbed(Layer):
     Attributes:
         weight: `[d_model, patch_len]`, as in `nn.Linear(patch_len, d_model)`.
         bias: `[d_model]`, or None.
-        drop: The `nn.Dropout` whose rate and mode the kernel takes.
+        drop: The `nn.Dropout` whose rate and mode the kernel takes, as for Monte Carlo dropout.
 
     Raises:
         TypeError: A size is not an integer.
         ValueError: A size is under 1, the padding is unknown, or `dropout` is out of range.
 
-    Example:
+    Examples:
         >>> embed, revin = tsfast.PatchEmbed(patch_len=16, stride=8, d_model=32), tsfast.RevIN(7)
         >>> embed(torch.randn(8, 96, 7), revin=revin).shape  # batch, variables, patches, d_model
         torch.Size([8, 7, 12, 32])

@@ -16,15 +16,19 @@ class PatchMixerLayer(Layer):
     """The block of PatchMixer (Gong et al., 2023): depthwise, then pointwise mixing.
 
     It computes `h = x + BatchNorm(GELU(depthwise(x)))`, then `BatchNorm(GELU(pointwise(h)))`.
+    Both convolutions have a bias, and the GELU is the erf form. The backward pass needs two saved
+    activations, which are the input and the pointwise convolution's output.
 
     Args:
         dim: The input's channels. In PatchMixer, the number of patches.
         a: The output's channels. By default, `dim`.
-        kernel_size: The taps of the depthwise convolution, which pads with zeros to keep the width.
+        kernel_size: That of the depthwise convolution. It keeps the width by padding with
+            `(kernel_size - 1) // 2` zeros on the left and `kernel_size // 2` on the right.
 
     Attributes:
         Resnet: The stock depthwise `Conv1d`, `GELU` and `BatchNorm1d`. They hold the state, under
-            the official checkpoint's keys.
+            the official checkpoint's keys. The norm's settings apply, so `Resnet[2].eval()`
+            freezes it.
         Conv_1x1: The same for the pointwise half. If a module of either is replaced or has hooks
             (SyncBatchNorm, pruning), they are all called one by one, unfused.
 
@@ -32,7 +36,7 @@ class PatchMixerLayer(Layer):
         TypeError: A size is not an integer.
         ValueError: A size is under 1.
 
-    Example:
+    Examples:
         >>> tokens = torch.randn(56, 12, 32)  # batch * variables, patches, d_model
         >>> tsfast.PatchMixerLayer(12)(tokens).shape
         torch.Size([56, 12, 32])

@@ -19,12 +19,15 @@ class RevIN(Layer):
     `layer(y, "denorm")` puts them back on the model's forecast. Threads that share a layer should
     use `tsfast.functional.revin_norm`, which returns the statistics instead.
 
+    Like `nn.LayerNorm`, the layer saves its input for backward, so do not change that in place.
+
     Args:
         num_features: C, the number of variables.
         eps: What is added to the variance before its square root.
         affine: Learn a weight and a bias for each variable. "norm" applies them last, and
             "denorm" undoes them first.
-        subtract_last: Subtract each series' last valid step instead of its mean.
+        subtract_last: Subtract each series' last valid step instead of its mean. That step keeps
+            its gradient, and the standard deviation is still taken around the mean.
         detach_stats: Let no gradient flow through the mean and the standard deviation.
 
     Attributes:
@@ -38,7 +41,7 @@ class RevIN(Layer):
         TypeError: `num_features` is not an integer.
         ValueError: `num_features` is under 1, or `eps` is negative.
 
-    Example:
+    Examples:
         >>> revin = tsfast.RevIN(7)
         >>> x = 100 + torch.randn(8, 96, 7)  # batch, time, variables
         >>> normalised = revin(x, "norm", mask=~x.isnan())

@@ -60,7 +60,19 @@ class SelectiveLoss(Layer, PointLoss):
     Call it on each batch, and call `end_epoch()` after each epoch. In eval mode it drops nothing,
     and changes no state. `tsfast.selective` has helpers that give `start` and `estimate`.
 
-    With the anomaly mask alone, it also serves as a neuralforecast model's `loss=`.
+    Each mask drops the scores beyond a quantile, which is interpolated as in `torch.quantile`. Ties
+    are kept, so a ratio of 0 drops nothing. The masks carry no gradient. Masked, NaN and unvisited
+    steps take no part in a quantile, and a NaN prediction is never dropped, so the loss shows it.
+
+    The loss warns once if it sees `3 * num_steps` windows without `end_epoch()`, and once if it is
+    called in training mode under `no_grad`. Neither warning works in a compiled or a CUDA graph.
+
+    Its buffers stay float32 under `.half()`. `DistributedDataParallel` does not overwrite them, if
+    the loss is part of the model before that is wrapped.
+
+    With the anomaly mask alone, it also serves as a neuralforecast model's `loss=`. It then fits
+    its own estimator to the first 64 training batches, and does so again after loading. A model
+    with `recurrent=True` needs `h_train=h`, since nothing can be dropped from a single step.
 
     Args:
         num_steps: The length of the training series that the windows' targets are cut from. Only
@@ -72,7 +84,8 @@ class SelectiveLoss(Layer, PointLoss):
             `|target - prediction| - |target - estimate|` is lowest.
         residual: Whether the variance is of the "signed" residual, as in the paper, or of the
             "absolute" one, as in its authors' code.
-        loss: "mse", "mae" or "huber". The masks are the same for all three.
+        loss: "mse", "mae" or "huber". The masks are the same for all three. "mse" is the fastest,
+            because its kernel also sums the errors.
         delta: The error at which the Huber loss turns from quadratic to linear.
 
     Attributes:
@@ -87,7 +100,7 @@ class SelectiveLoss(Layer, PointLoss):
         ValueError: A size is under 1 or is needed and missing, a ratio is not from 0 to under 1,
             `delta` is not above 0, or `residual` or `loss` is unknown.
 
-    Example:
+    Examples:
         >>> criterion = tsfast.SelectiveLoss(500, 7, uncertainty_ratio=0.3)
         >>> for epoch in range(2):
         ...     prediction, target = torch.randn(2, 8, 24, 7)
@@ -177,7 +190,8 @@ class SelectiveLoss(Layer, PointLoss):
             prediction: `[B, H, C]` windows.
             target: Of the same shape.
             start: `[B]` integers from 0 to `num_steps - H`, the step of each window's first
-                target. Training with an `uncertainty_ratio` needs it.
+                target. Training with an `uncertainty_ratio` needs it. To capture the call in a
+                CUDA graph, make it an int64 tensor on the GPU.
             estimate: `[B, H, C]`, a small frozen model's forecast. Training with an
                 `anomaly_ratio` needs it.
             mask: True where a target counts. Sizes of 1 are repeated.

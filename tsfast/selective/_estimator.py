@@ -46,7 +46,7 @@ def fit_estimator(
         TypeError: A batch is of another form.
         ValueError: The shapes disagree, a value is infinite, or there is no observed target.
 
-    Example:
+    Examples:
         >>> windows = torch.arange(200.0).sin().unfold(0, 30, 1)[..., None]
         >>> x, y = windows[:, :24], windows[:, 24:]
         >>> estimator = tsfast.selective.fit_estimator([(x, y)])

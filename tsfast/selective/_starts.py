@@ -20,7 +20,8 @@ def with_starts(data: Any, starts: Sequence[int] | Tensor | None = None) -> Any:
         data: A `Dataset` of windows that is indexed from 0, or a `DataLoader` over one.
         starts: For each item, the step of its first target. By default that is the item's index,
             which is right for windows that slide along one series a step at a time. In a `Subset`,
-            such as `random_split` gives, it is the index in the whole data set.
+            such as `random_split` gives, it is the index in the whole data set. With several
+            series, leave a horizon between one series' last start and the next one's first.
 
     Returns:
         A new data set, or a new loader with the same sampler, collation and workers.
@@ -29,7 +30,7 @@ def with_starts(data: Any, starts: Sequence[int] | Tensor | None = None) -> Any:
         TypeError: `data` is an iterable data set, or a loader that cannot be rebuilt.
         ValueError: `starts` is not one integer for each item.
 
-    Example:
+    Examples:
         >>> from torch.utils.data import DataLoader, TensorDataset
         >>> loader = DataLoader(TensorDataset(torch.randn(5, 24, 7), torch.randn(5, 6, 7)), 3)
         >>> [start.tolist() for x, y, start in tsfast.selective.with_starts(loader)]

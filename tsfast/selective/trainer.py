@@ -23,7 +23,9 @@ class SelectiveTrainer(Trainer):
 
     The model takes `past_values` and gives `prediction_outputs`, and the targets are the items'
     `future_values`. The trainer finds each window's `start`, calls `end_epoch`, and keeps the
-    loss's state in its checkpoints. Evaluation reports the same loss over every target.
+    loss's state in its checkpoints. It honours `future_observed_mask` and the config's
+    `prediction_channel_indices`. Evaluation reports the same loss over every target and, as with
+    any `Trainer`, needs `label_names=["future_values"]`.
 
     Args:
         *args: `Trainer`'s arguments.

@@ -60,7 +60,7 @@ def read_table(
         OSError: The file cannot be read.
         ImportError: The `train` extra is not installed.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> from tsfast.training import read_table
         >>> _ = Path("sales.csv").write_text("date,sales\n2024-01-01,3\n2024-01-02,5\n")

@@ -44,7 +44,7 @@ class TrainConfig:
         ValueError: A setting is of the wrong type, out of range, or not among its choices.
             `train` checks `split` and the names in `model_args`.
 
-    Example:
+    Examples:
         >>> from dataclasses import replace
         >>> from tsfast.training import TrainConfig
         >>> config = TrainConfig(model="nbeats", horizon=12, model_args={"width": 64})

@@ -86,7 +86,7 @@ def train(
         OSError: The table cannot be read, or the checkpoint cannot be written.
         ImportError: A package of the `train` extra is needed and is not installed.
 
-    Example:
+    Examples:
         >>> from tsfast.training import TimeSeries, TrainConfig, train
         >>> series = TimeSeries(torch.arange(200.0).sin().numpy(), columns=["load"])
         >>> config = TrainConfig(model="dlinear", lookback=24, horizon=6, epochs=3, lr=0.01)

@@ -20,7 +20,7 @@ SANITIZERS = "-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-rec
 def require(*programs):
     for program in programs:
         if not shutil.which(program):
-            sys.exit(f"{program} is not on PATH: install it (docs/testing.md lists the packages).")
+            sys.exit(f"{program} is not on PATH: docs/internals/testing.md names its package.")
 
 
 def build_extension(folder, compiler, flags="", link_flags=""):

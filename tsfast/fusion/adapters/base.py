@@ -10,6 +10,8 @@ class Adapter(ABC):
 
     Subclass it, define `matches`, `probes` and `forward`, and pass the class to `register_adapter`.
     An adapter is built without arguments and keeps no state, since one instance serves many layers.
+    Define it at module level if models are to be pickled. It is not used in half precision or
+    under autocast.
 
     Attributes:
         forward: The method `forward(self, module, x, ...)`, which returns what the layer would. It
@@ -18,7 +20,7 @@ class Adapter(ABC):
             in float64 on the CPU, where the probes run. It may return `NotImplemented`, before it
             has changed anything, to leave a call to the layer's own code.
 
-    Example:
+    Examples:
         >>> class Standardise(torch.nn.Module):
         ...     def forward(self, x):
         ...         variance, mean = torch.var_mean(x, 1, correction=0, keepdim=True)

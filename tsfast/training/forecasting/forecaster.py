@@ -61,7 +61,7 @@ class Forecaster:
         lookback: The rows that it sees.
         horizon: The rows that it forecasts.
 
-    Example:
+    Examples:
         >>> from tsfast.training import Forecaster, TimeSeries, TrainConfig, train
         >>> series = TimeSeries(torch.arange(200.0).sin().numpy(), columns=["load"])
         >>> config = TrainConfig(model="dlinear", lookback=24, horizon=6, epochs=3, lr=0.01)
