@@ -82,7 +82,7 @@ def check(folder, other_torch):
     run("git", "clone", "--quiet", ROOT, clone)
     env = Environment(folder / "venv")
     env.borrow_torch()
-    env.pip("install", "--no-compile", "build")
+    env.pip("install", "--no-compile", "auditwheel", "build")
     run(env.python, "-m", "build", "--outdir", dist, "--sdist", clone)
     env.pip("wheel", "--no-deps", "--wheel-dir", dist, clone, CXX=spying_compiler(folder))
     (sdist,), (wheel,) = dist.glob("*.tar.gz"), dist.glob("*.whl")
@@ -91,12 +91,17 @@ def check(folder, other_torch):
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"tsfast"}
     assert {"tsfast/py.typed", "tsfast/kernels/__init__.py"} <= set(names)
+    audit = json.loads(run(env.python, "-m", "auditwheel", "show", "--json", wheel))
+    assert not audit["external_libs"] and audit["overall_tag"].startswith("manylinux"), audit
+    print(f"ok: the wheel needs only the system's libraries ({audit['overall_tag']})")
 
     def install_and_bench(label, source):
         env.install(source)
         print(f"ok: from {label}, tsfast bench runs on the cpu back end (torch {env.bench('cpu')})")
 
     install_and_bench("a wheel", wheel)
+    assert "on the cpu back end" in run(env.python, "examples/accelerate_model.py", cwd=clone)
+    print("ok: an example that is started in the checkout uses the installed kernels")
     output = run(env.python, "-W", "always", "-c", TWO_CALLS, cwd=clone)
     assert output.count(WARNING) == 1 and f"the checkout {clone}" in output, output
     print("ok: a checkout that shadows the installation gives one warning")
