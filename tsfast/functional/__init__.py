@@ -5,8 +5,8 @@ float32; any other call runs in plain PyTorch. Under `tsfast.use_backend`, every
 `tsfast.BackendError` if the back end has its kernel but cannot serve the call.
 
 The functions are safe to call from several threads. "gelu" is the erf form. A kernel's result is
-contiguous unless its function says otherwise. No kernel saves its result, its own dropout mask or
-attention weights for backward, and the decompositions and plain dropout do not save their input.
+contiguous unless its function says otherwise. No kernel saves its main output, its own dropout mask
+or attention weights for backward. The decompositions and plain dropout do not save their input.
 """
 
 from ..backends.reference.batch_norm import BatchNormState

@@ -63,7 +63,8 @@ def revin_norm(
         detach_stats: Let no gradient flow through the mean and the variance.
 
     Returns:
-        The normalised series, in x's shape and dtype, and the statistics for `revin_denorm`.
+        The normalised series, in x's shape and dtype, and the statistics for `revin_denorm`. The
+        series is stored as `[B, C, L]` if x is.
 
     Raises:
         TypeError: An operand is not a floating-point tensor.
@@ -140,7 +141,7 @@ def revin_denorm(
 
     Returns:
         The series in its own units, in y's shape and dtype. Autocast widens a half dtype to
-        float32.
+        float32. It is stored as `[B, C, L]` if y is.
 
     Raises:
         TypeError: An operand is not a floating-point tensor, `stats` is no `RevINStats`, or

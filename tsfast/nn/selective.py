@@ -64,7 +64,7 @@ class SelectiveLoss(Layer, PointLoss):
     are kept, so a ratio of 0 drops nothing. The masks carry no gradient. Masked, NaN and unvisited
     steps take no part in a quantile, and a NaN prediction is never dropped, so the loss shows it.
 
-    The loss warns once if it sees `3 * num_steps` windows without `end_epoch()`, and once if it is
+    It warns once after about `3 * num_steps` windows without `end_epoch()`, and once if it is
     called in training mode under `no_grad`. Neither warning works in a compiled or a CUDA graph.
 
     Its buffers stay float32 under `.half()`. `DistributedDataParallel` does not overwrite them, if
