@@ -5,18 +5,18 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import tsfast
 
-LOOKBACK, HORIZON, VARIABLES = 96, 24, 7
+STEPS, LOOKBACK, HORIZON, VARIABLES = 1000, 96, 24, 7
 
 torch.manual_seed(0)
 series = (torch.arange(1500.0) / 4).sin()[:, None] + 0.3 * torch.randn(1500, VARIABLES)
-history, future = series.split(1000)
+history, future = series.split(STEPS)
 windows, validation = (part.unfold(0, LOOKBACK + HORIZON, 1).mT for part in (history, future))
 loader = DataLoader(TensorDataset(windows[:, :LOOKBACK], windows[:, LOOKBACK:]), 32, shuffle=True)
 
 model = tsfast.models.PatchMixer(VARIABLES, LOOKBACK, HORIZON, d_model=16)
 optimizer = torch.optim.Adam(model.parameters())
 
-criterion = tsfast.SelectiveLoss(*history.shape, uncertainty_ratio=0.2, anomaly_ratio=0.2)  # 1
+criterion = tsfast.SelectiveLoss(STEPS, VARIABLES, uncertainty_ratio=0.2, anomaly_ratio=0.2)  # 1
 estimator = tsfast.selective.fit_estimator(loader)  # 2
 
 for epoch in range(1, 6):

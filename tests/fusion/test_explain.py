@@ -149,3 +149,14 @@ def test_global_hooks_reach_the_parts_of_tsfast_layers(size_limits):
     with nn.modules.module.register_module_forward_hook(lambda part, *_: called.append(type(part))):
         model(torch.randn(3, 16, 2))
     assert called.count(nn.Conv1d) == called.count(tsfast.RevIN) == 2
+
+
+@pytest.mark.parametrize("is_large", [lambda x: x.sum() > 0, lambda x: x.sum().item() > 0])
+def test_a_branch_on_values_is_named_in_plain_words(is_large):
+    class Branching(nn.Linear):
+        def forward(self, x):
+            return super().forward(x) if is_large(x) else x
+
+    model = tsfast.accelerate(Branching(4, 4))
+    model(torch.ones(2, 4))
+    assert "its path depends on a tensor's values" in str(tsfast.explain(model))

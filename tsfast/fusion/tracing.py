@@ -216,4 +216,6 @@ def _reason(error: BaseException) -> str:
     if cause is not None:
         return str(cause)
     first_line = next(iter(str(error).strip().splitlines()), type(error).__name__)
+    if "data-dependent" in first_line.lower():  # Dynamo's own advice is for torch.compile.
+        return "TorchDynamo cannot capture it, since its path depends on a tensor's values"
     return f"TorchDynamo cannot capture it ({first_line[:120]})"

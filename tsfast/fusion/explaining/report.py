@@ -103,8 +103,8 @@ class Report:
         if count := len(self.unfused_dropout):
             layers = "1 layer" if count == 1 else f"{count} layers"
             lines.append(
-                f"fuse_dropout=True would change the masks of dropout in {layers}: "
-                "training is then a little faster on a CPU, and dropout is fused on a GPU too"
+                f"accelerate(model, fuse_dropout=True) would speed up dropout in {layers}: "
+                "the price is that a seed then drops other elements than in PyTorch."
             )
         if self.timing:
             lines.append(str(self.timing))
