@@ -91,7 +91,8 @@ def check(folder, other_torch):
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"tsfast"}
     assert {"tsfast/py.typed", "tsfast/kernels/__init__.py"} <= set(names)
-    audit = json.loads(run(env.python, "-m", "auditwheel", "show", "--json", wheel))
+    output = run(env.python, "-m", "auditwheel", "show", "--json", wheel)
+    audit = json.loads(output[output.index("{") :])  # Its log comes first.
     assert not audit["external_libs"] and audit["overall_tag"].startswith("manylinux"), audit
     print(f"ok: the wheel needs only the system's libraries ({audit['overall_tag']})")
 
