@@ -24,7 +24,7 @@ from cases import (
     PACKAGES,
     patchmixer_repository,
 )
-from measuring import CONTENDERS, measure
+from measuring import CONTENDERS, TOLERANCE, measure
 from products import peak_gflops
 
 from tsfast.backends import cpu
@@ -96,7 +96,9 @@ def tables(models: dict[str, Any]) -> str:
 
 
 def misses(stored: dict[str, Any]) -> list[str]:
-    peaks, found = stored["peak_gflops"], []
+    errors = figures(stored["models"], "training", "gradient_error")
+    found = [f"{name}: gradients off by {e}" for name, e in errors.items() if not e < TOLERANCE]
+    peaks = stored["peak_gflops"]
     leads = peaks["oneDNN"] >= ONEDNN_LEAD * peaks["MKL"]
     for index, mode in enumerate(MODES[:2]):
         gains = figures(stored["models"], mode, "default")
