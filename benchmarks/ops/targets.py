@@ -5,15 +5,8 @@ The shapes are not those of `tsfast bench`, so that neither set is what the kern
 
 A bar marks a regression. The cases below have one for each instruction set. That for AVX2 lies
 about a fifth under the lowest ratio seen on two EPYCs. That for AVX-512 lies well under a Xeon's
-ratio, since some processors run such vectors in two halves. The figures are an AVX2 EPYC's, with
-the shares of tsfast's time by `perf record -e cpu-clock`:
-
-    embed          1.9x  Products 74%.
-    embed-dropout  6.4x  Products 54%, the mask's hash 28%.
-    mixer          3.8x  Five GELUs an element 34%, products 27%, taps 13%, the norms 12%.
-    mixer-demand   2.8x  Products 26%, GELUs 24%, interleaving the short rows 10%, idle threads 9%.
-    selective      7.8x  Scores, quantiles and sums 48%, running moments 24%, backward 11%.
-    step           2.0x  MKL's products for the heads 57%.
+ratio, since some processors run such vectors in two halves. `make bench-suites` prints each ratio
+beside its bar and its aim.
 """
 
 from dataclasses import replace
