@@ -1,5 +1,7 @@
 """The tiles of a pass with a matrix product, and their two forms: segments and matrices."""
 
+from typing import Any  # noqa: F401
+
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -87,13 +89,25 @@ def _vstack(top: tl.tensor, bottom: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def stack(chunks: tl.tuple) -> tl.tensor:
-    """Up to four matrices, one below the other, and zeros to make two or four."""
+def _vstack_padded(chunks: tl.tuple) -> tl.tensor:
     zeros = (tl.full(chunks[0].shape, 0, tl.float32),)
     padded = chunks + zeros
     stacked = _vstack(padded[0], padded[1])
     if len(chunks) > 2:
         stacked = _vstack(stacked, _vstack(padded[2], padded[3]))
-    # Triton lays shared memory out along the axis that was joined last, so let that be the columns.
-    even, odd = tl.split(tl.reshape(stacked, (stacked.shape[0], stacked.shape[1] // 2, 2)))
-    return tl.reshape(tl.join(even, odd), stacked.shape)
+    return stacked
+
+
+@triton.jit
+def stack(chunks: tl.tuple) -> tl.tensor:
+    """Up to four matrices, one below the other, and zeros to make two or four.
+
+    Triton lays shared memory out along the axis that was joined last. So that this is the columns,
+    the even and the odd ones are stacked apart, and then joined.
+    """
+    evens, odds = (), ()  # type: Any, Any
+    for i in tl.static_range(len(chunks)):
+        even, odd = tl.split(tl.reshape(chunks[i], (CHUNK, chunks[i].shape[1] // 2, 2)))
+        evens, odds = evens + (even,), odds + (odd,)
+    pairs = tl.join(_vstack_padded(evens), _vstack_padded(odds))
+    return tl.reshape(pairs, (pairs.shape[0], 2 * pairs.shape[1]))
