@@ -20,6 +20,11 @@ _INTERPRETED = tl.constexpr(launch.INTERPRETED)
 _FOLLOWS_CUDNN = not launch.INTERPRETED  # On a CPU, a `Conv1d` ignores cuDNN's flag.
 _EXACT = {torch.bfloat16: "bf16", torch.float16: "bf16x2", torch.float32: "bf16x3"}
 
+# Orders for those six products, each given as a part of `a` and a part of `b`.
+BY_SIZE = tl.constexpr(((0, 2), (1, 1), (2, 0), (0, 1), (1, 0), (0, 0)))
+BY_PART = tl.constexpr(((2, 0), (1, 1), (1, 0), (0, 2), (0, 1), (0, 0)))
+"""Finishes each part of `a` before the next, so that registers need hold only one."""
+
 
 def has_tensor_cores(like: Tensor) -> bool:
     architecture = launch.hardware(like.device).architecture
@@ -65,12 +70,17 @@ def _bfloat16(values: tl.tensor, IN_PAIRS: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def operand(values: tl.tensor, FORMAT: tl.constexpr, IN_PAIRS: tl.constexpr = False) -> tl.tuple:
+    """`as_parts` of values that are computed once, in the layout that they have."""
+    return as_parts(pin_layout(values), FORMAT, IN_PAIRS)
+
+
+@triton.jit
+def as_parts(values: tl.tensor, FORMAT: tl.constexpr, IN_PAIRS: tl.constexpr = False) -> tl.tuple:
     """float32 `values` as parts, the largest first.
 
     A part that is widened again is rounded value by value, on a slow pipe. `IN_PAIRS` avoids that,
     but costs registers that the mixer does not have.
     """
-    values = pin_layout(values)
     if FORMAT == "ieee":
         parts = (values,)  # type: Any
     elif FORMAT == "tf32":
@@ -94,7 +104,9 @@ def transposed(parts: tl.tuple) -> tl.tuple:
 
 
 @triton.jit
-def dot(a: tl.tuple, b: tl.tuple, addend: tl.tensor, FORMAT: tl.constexpr) -> tl.tensor:
+def dot(
+    a: tl.tuple, b: tl.tuple, addend: tl.tensor, FORMAT: tl.constexpr, ORDER: tl.constexpr = BY_SIZE
+) -> tl.tensor:
     """`a @ b + addend`. The addend may be None."""
     PRECISION: tl.constexpr = "tf32" if FORMAT == "tf32" else "ieee"
     if len(a) == 1 and len(b) == 1:
@@ -102,10 +114,9 @@ def dot(a: tl.tuple, b: tl.tuple, addend: tl.tensor, FORMAT: tl.constexpr) -> tl
     else:
         # Tensor cores truncate their sums too, so small products go first, and the addend last.
         total = tl.full((a[0].shape[0], b[0].shape[1]), 0, tl.float32)
-        for order in tl.static_range(2, -1, -1):
-            for i in tl.static_range(order + 1):
-                if i < len(a) and order - i < len(b):
-                    total = tl.dot(a[i], b[order - i], total, input_precision=PRECISION)
+        for k in tl.static_range(6):
+            if ORDER[k][0] < len(a) and ORDER[k][1] < len(b):
+                total = tl.dot(a[ORDER[k][0]], b[ORDER[k][1]], total, input_precision=PRECISION)
         if addend is not None:
             total += addend
     return total

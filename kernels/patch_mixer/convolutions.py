@@ -17,7 +17,7 @@ from ..channelwise.segments import (
 )
 from ..channelwise.tiles import Coords, Tile, launch_options
 from ..common.launch import register_limit
-from ..common.products import convolution_format, has_tensor_cores, operand
+from ..common.products import as_parts, convolution_format, has_tensor_cores
 from .tiles import CHUNK, count_chunks
 
 _BLOCK = 16
@@ -129,7 +129,10 @@ def load_biases(mix: Pointwise, output_tile: tl.tensor, tile: Tile) -> tl.tuple:
 def load_weights(
     mix: Pointwise, output_tile: tl.tensor, input_tile: tl.tensor, TRANSPOSED: tl.constexpr
 ) -> tl.tuple:
-    """A tile of the weight or of its transpose, as one operand for each chunk of its rows."""
+    """A tile of the weight or of its transpose, as one operand for each chunk of its rows.
+
+    Their layout is not pinned, or Triton 3.9 would write them to shared memory for every item.
+    """
     chunks = ()  # type: Any
     for i in tl.static_range(mix.INPUTS if TRANSPOSED else mix.OUTPUTS):
         row = tl.arange(0, CHUNK)[:, None] + i * CHUNK
@@ -141,5 +144,5 @@ def load_weights(
             c = stacked_channels(input_tile, mix.INPUTS, mix.DIM)[None, :]
         inside = (o < mix.OUT) & (c < mix.DIM)
         weights = tl.load(mix.weight + o.to(tl.int64) * mix.DIM + c, inside, other=0.0)
-        chunks += (operand(weights, mix.FORMAT),)
+        chunks += (as_parts(weights, mix.FORMAT),)
     return chunks
