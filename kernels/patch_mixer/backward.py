@@ -45,13 +45,14 @@ from ..common.gelu import gelu
 from ..common.launch import ceil_div, launch, register_limit, scratch
 from ..common.memory import only_if
 from ..common.partials import add_partials, new_partials
-from ..common.products import BY_PART, dot, operand, transposed
+from ..common.products import BY_PART, as_parts, dot, operand, transposed
 from .convolutions import (
     Depthwise,
     Pointwise,
     convolve_back,
     describe_depthwise,
     describe_pointwise,
+    load_weight_chunks,
     load_weights,
     product_options,
     stacked_channels,
@@ -178,7 +179,9 @@ def pointwise_backward_kernel(
     outputs = stacked_channels(output_tile, mix.OUTPUTS, mix.OUT)[None, :]
     dweight = [tl.full((CHUNK, outputs.shape[1]), 0, tl.float32) for c in inputs]
     sums = [no_sums(c) for c in inputs]
-    own_weights = load_weights(mix, output_tile, input_tile, True)
+    own_weights = load_weight_chunks(mix, output_tile, input_tile, True)
+    # If their layout were pinned, Triton 3.9 would keep them in registers through the loop.
+    own_weights = [as_parts(chunk, mix.FORMAT) for chunk in own_weights]
 
     # Hoisting every address out of this loop would spill registers.
     for item in tl.range(work.split, work.items, work.splits, disable_licm=True):

@@ -17,7 +17,7 @@ from ..channelwise.segments import (
 )
 from ..channelwise.tiles import Coords, Tile, launch_options
 from ..common.launch import register_limit
-from ..common.products import as_parts, convolution_format, has_tensor_cores
+from ..common.products import convolution_format, has_tensor_cores, operand
 from .tiles import CHUNK, count_chunks
 
 _BLOCK = 16
@@ -126,13 +126,10 @@ def load_biases(mix: Pointwise, output_tile: tl.tensor, tile: Tile) -> tl.tuple:
 
 
 @triton.jit
-def load_weights(
+def load_weight_chunks(
     mix: Pointwise, output_tile: tl.tensor, input_tile: tl.tensor, TRANSPOSED: tl.constexpr
 ) -> tl.tuple:
-    """A tile of the weight or of its transpose, as one operand for each chunk of its rows.
-
-    Their layout is not pinned, or Triton 3.9 would write them to shared memory for every item.
-    """
+    """A tile of the weight or of its transpose, in chunks of its rows."""
     chunks = ()  # type: Any
     for i in tl.static_range(mix.INPUTS if TRANSPOSED else mix.OUTPUTS):
         row = tl.arange(0, CHUNK)[:, None] + i * CHUNK
@@ -143,6 +140,14 @@ def load_weights(
             o = row + output_tile * mix.OUTPUTS * CHUNK
             c = stacked_channels(input_tile, mix.INPUTS, mix.DIM)[None, :]
         inside = (o < mix.OUT) & (c < mix.DIM)
-        weights = tl.load(mix.weight + o.to(tl.int64) * mix.DIM + c, inside, other=0.0)
-        chunks += (as_parts(weights, mix.FORMAT),)
+        chunks += (tl.load(mix.weight + o.to(tl.int64) * mix.DIM + c, inside, other=0.0),)
     return chunks
+
+
+@triton.jit
+def load_weights(
+    mix: Pointwise, output_tile: tl.tensor, input_tile: tl.tensor, TRANSPOSED: tl.constexpr
+) -> tl.tuple:
+    """Each of those chunks as an operand."""
+    chunks = load_weight_chunks(mix, output_tile, input_tile, TRANSPOSED)
+    return [operand(chunk, mix.FORMAT) for chunk in chunks]

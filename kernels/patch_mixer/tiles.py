@@ -108,6 +108,7 @@ def stack(chunks: tl.tuple) -> tl.tensor:
     evens, odds = (), ()  # type: Any, Any
     for i in tl.static_range(len(chunks)):
         even, odd = tl.split(tl.reshape(chunks[i], (CHUNK, chunks[i].shape[1] // 2, 2)))
-        evens, odds = evens + (even,), odds + (odd,)
+        evens += (even,)
+        odds += (odd,)
     pairs = tl.join(_vstack_padded(evens), _vstack_padded(odds))
     return tl.reshape(pairs, (pairs.shape[0], 2 * pairs.shape[1]))

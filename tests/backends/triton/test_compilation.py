@@ -37,5 +37,12 @@ def test_none_spills_outgrows_its_gpu_or_is_compiled_again_for_a_new_batch_size(
     assert [record for record in records if record["faults"]] == []
 
 
+def test_the_mixer_writes_its_stacked_operands_to_shared_memory_as_vectors(records):
+    """Along the wrong axis they go one value at a time, and conflict in shared memory's banks."""
+    wanted = "pointwise_backward_kernel", "patch_mixer"
+    [record] = [record for record in records if (record["kernel"], record["workload"]) == wanted]
+    assert not record["halves_to_shared"]
+
+
 def test_tensor_cores_are_used_where_they_may_be(records):
     assert {record["precision"] for record in records if record["tf32"]} == {"tf32"}
