@@ -20,10 +20,9 @@ _INTERPRETED = tl.constexpr(launch.INTERPRETED)
 _FOLLOWS_CUDNN = not launch.INTERPRETED  # On a CPU, a `Conv1d` ignores cuDNN's flag.
 _EXACT = {torch.bfloat16: "bf16", torch.float16: "bf16x2", torch.float32: "bf16x3"}
 
-# Orders for those six products, each given as a part of `a` and a part of `b`.
-BY_SIZE = tl.constexpr(((0, 2), (1, 1), (2, 0), (0, 1), (1, 0), (0, 0)))
-BY_PART = tl.constexpr(((2, 0), (1, 1), (1, 0), (0, 2), (0, 1), (0, 0)))
-"""Finishes each part of `a` before the next, so that registers need hold only one."""
+# Two orders of the six partial products, as pairs of indices into the operands.
+_BY_SIZE = tl.constexpr(((0, 2), (1, 1), (2, 0), (0, 1), (1, 0), (0, 0)))
+_BY_PART = tl.constexpr(((2, 0), (1, 1), (1, 0), (0, 2), (0, 1), (0, 0)))
 
 
 def has_tensor_cores(like: Tensor) -> bool:
@@ -70,7 +69,7 @@ def _bfloat16(values: tl.tensor, IN_PAIRS: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def operand(values: tl.tensor, FORMAT: tl.constexpr, IN_PAIRS: tl.constexpr = False) -> tl.tuple:
-    """`as_parts` of values that are computed once, in the layout that they have."""
+    """`as_parts` after `pin_layout`, so that Triton computes `values` only once."""
     return as_parts(pin_layout(values), FORMAT, IN_PAIRS)
 
 
@@ -105,9 +104,13 @@ def transposed(parts: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def dot(
-    a: tl.tuple, b: tl.tuple, addend: tl.tensor, FORMAT: tl.constexpr, ORDER: tl.constexpr = BY_SIZE
+    a: tl.tuple, b: tl.tuple, addend: tl.tensor, FORMAT: tl.constexpr, BY_PART: tl.constexpr = False
 ) -> tl.tensor:
-    """`a @ b + addend`. The addend may be None."""
+    """`a @ b + addend`. The addend may be None.
+
+    `BY_PART` finishes with each part of `a` before the next, so that registers hold only one.
+    """
+    ORDER: tl.constexpr = _BY_PART if BY_PART else _BY_SIZE
     PRECISION: tl.constexpr = "tf32" if FORMAT == "tf32" else "ieee"
     if len(a) == 1 and len(b) == 1:
         total = tl.dot(a[0], b[0], addend, input_precision=PRECISION)

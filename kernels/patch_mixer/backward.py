@@ -45,7 +45,7 @@ from ..common.gelu import gelu
 from ..common.launch import ceil_div, launch, register_limit, scratch
 from ..common.memory import only_if
 from ..common.partials import add_partials, new_partials
-from ..common.products import BY_PART, as_parts, dot, operand, transposed
+from ..common.products import as_parts, dot, operand, transposed
 from .convolutions import (
     Depthwise,
     Pointwise,
@@ -180,15 +180,15 @@ def pointwise_backward_kernel(
     dweight = [tl.full((CHUNK, outputs.shape[1]), 0, tl.float32) for c in inputs]
     sums = [no_sums(c) for c in inputs]
     own_weights = load_weight_chunks(mix, output_tile, input_tile, True)
-    # If their layout were pinned, Triton 3.9 would keep them in registers through the loop.
+    # Not `operand`: with a pinned layout, Triton 3.9 keeps them in registers through the loop.
     own_weights = [as_parts(chunk, mix.FORMAT) for chunk in own_weights]
 
     # Hoisting every address out of this loop would spill registers.
     for item in tl.range(work.split, work.items, work.splits, disable_licm=True):
         dz, dz_sums = _dz_tile(output, mix, output_tile, item, samples, tile)
-        dz_transposed = transposed(dz)  # Here, so that Triton 3.7 holds it in shared memory.
+        dz_transposed = transposed(dz)  # Here, so that Triton can move it to shared memory early.
         dbias = _add_each(dbias, dz_sums)
-        grads = [dot(weights, dz, None, mix.FORMAT, BY_PART) for weights in own_weights]
+        grads = [dot(weights, dz, None, mix.FORMAT, BY_PART=True) for weights in own_weights]
         writes_dh = item // work.splits % mix.OUTPUT_TILES == output_tile
         if mix.OUTPUT_TILES > 1:
             for step in range(1, tl.where(writes_dh, mix.OUTPUT_TILES, 1)):
@@ -208,7 +208,7 @@ def pointwise_backward_kernel(
             at = Coords(at.n, at.c, at.w, only_if(writes_dh, at.exists))
             store_segments(dh, tile, at, grads[i])
             new_sums += (add_sums(sums[i], grads[i], deviations, valid_values(tile, at)),)
-        dweight, sums = dot_each(chunks, dz_transposed, dweight, mix, BY_PART), new_sums
+        dweight, sums = dot_each(chunks, dz_transposed, dweight, mix, BY_PART=True), new_sums
 
     norm_split = work.split * mix.OUTPUT_TILES + output_tile
     norm_splits = work.splits * mix.OUTPUT_TILES

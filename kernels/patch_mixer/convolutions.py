@@ -148,6 +148,6 @@ def load_weight_chunks(
 def load_weights(
     mix: Pointwise, output_tile: tl.tensor, input_tile: tl.tensor, TRANSPOSED: tl.constexpr
 ) -> tl.tuple:
-    """Each of those chunks as an operand."""
+    """`load_weight_chunks`, with each chunk as an operand."""
     chunks = load_weight_chunks(mix, output_tile, input_tile, TRANSPOSED)
     return [operand(chunk, mix.FORMAT) for chunk in chunks]

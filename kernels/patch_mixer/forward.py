@@ -35,7 +35,7 @@ from ..channelwise.tiles import (
 )
 from ..common.gelu import gelu
 from ..common.launch import launch, scratch
-from ..common.products import BY_SIZE, dot, operand
+from ..common.products import dot, operand
 from .convolutions import (
     Depthwise,
     Pointwise,
@@ -174,11 +174,11 @@ def mix_kernel(
 
 @triton.jit
 def dot_each(
-    weights: tl.tuple, b: tl.tuple, addends: tl.tuple, mix: Pointwise, ORDER: tl.constexpr = BY_SIZE
+    weights: tl.tuple, b: tl.tuple, addends: tl.tuple, mix: Pointwise, BY_PART: tl.constexpr = False
 ) -> tl.tuple:
     totals = ()  # type: Any
     for i in tl.static_range(len(weights)):
-        totals += (dot(weights[i], b, addends[i], mix.FORMAT, ORDER),)
+        totals += (dot(weights[i], b, addends[i], mix.FORMAT, BY_PART),)
     return totals
 
 

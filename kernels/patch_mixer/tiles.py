@@ -100,10 +100,10 @@ def _vstack_padded(chunks: tl.tuple) -> tl.tensor:
 
 @triton.jit
 def stack(chunks: tl.tuple) -> tl.tensor:
-    """Up to four matrices, one below the other, and zeros to make two or four.
+    """Up to four results of `as_matrix`, one below the other, and zeros to make two or four.
 
-    Triton lays shared memory out along the axis that was joined last. So that this is the columns,
-    the even and the odd ones are stacked apart, and then joined.
+    Triton lays shared memory out along the axis that was joined last, which should be the columns.
+    So even and odd columns are stacked separately, and then joined.
     """
     evens, odds = (), ()  # type: Any, Any
     for i in tl.static_range(len(chunks)):

@@ -37,11 +37,14 @@ def test_none_spills_outgrows_its_gpu_or_is_compiled_again_for_a_new_batch_size(
     assert [record for record in records if record["faults"]] == []
 
 
-def test_the_mixer_writes_its_stacked_operands_to_shared_memory_as_vectors(records):
-    """Along the wrong axis they go one value at a time, and conflict in shared memory's banks."""
+def test_the_mixers_backward_pass_writes_its_operands_to_shared_memory_as_vectors(records):
+    """Stacked along the wrong axis, they go one value at a time and conflict in the banks.
+
+    This case shows it, because nothing else in it is stored 16 bits at a time.
+    """
     wanted = "pointwise_backward_kernel", "patch_mixer"
     [record] = [record for record in records if (record["kernel"], record["workload"]) == wanted]
-    assert not record["halves_to_shared"]
+    assert not record["scalar_16_bit_stores"]
 
 
 def test_tensor_cores_are_used_where_they_may_be(records):

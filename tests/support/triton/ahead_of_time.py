@@ -136,7 +136,7 @@ def _describe(kernel):
         "tf32": bool(
             re.search(r"mma\S*tf32|mfma\S*xf32", kernel.asm.get("ptx") or kernel.asm["amdgcn"])
         ),
-        "halves_to_shared": "st.shared.b16" in kernel.asm.get("ptx", ""),
+        "scalar_16_bit_stores": "st.shared.b16" in kernel.asm.get("ptx", ""),
         "atomics": "tt.atomic" in kernel.asm["ttir"],
     }
 
